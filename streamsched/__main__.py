@@ -1,0 +1,3 @@
+from streamsched.cli import main
+
+raise SystemExit(main())

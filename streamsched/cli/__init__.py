@@ -1,0 +1,60 @@
+"""The command line. Each command is a module with `add_arguments` and `run`."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from streamsched.errors import StreamschedError
+
+COMMANDS = {
+    "serve": "run the scheduler",
+    "demo": "run a broker, the scheduler and a feed that overloads it",
+    "check": "say whether the jobs in a file can meet their deadlines",
+    "submit": "send a job to a lane",
+    "cancel": "withdraw a job or a recurring job",
+    "amend": "change a pending job",
+    "lookup": "show a job's state or outcome",
+    "advance": "move the clock of a stream or manual lane",
+    "ack": "answer a dispatch as a worker",
+    "replay": "feed a job file to a live lane",
+    "watch": "follow dispatches and alarms",
+    "status": "show each lane's clock, backlog and counts",
+    "pause": "stop a lane's dispatches",
+    "resume": "end a pause",
+    "configure": "change a lane's machines or slot length",
+    "migrate": "move a single node's data into a cluster",
+}
+EXIT_ERROR = 2
+EXIT_INTERRUPTED = 130
+EXIT_PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="streamsched", description="A deadline scheduler that runs as an MQTT service."
+    )
+    parser.add_argument("--version", action="version", version=version("streamsched"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        # Only the chosen command is imported, so `check` does not load a network stack.
+        if words[:1] == [name]:
+            module = importlib.import_module(f"streamsched.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    arguments = parser.parse_args(words)
+    try:
+        return int(arguments.run(arguments))
+    except StreamschedError as error:
+        print(f"streamsched: {error}", file=sys.stderr)
+        return EXIT_ERROR
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes standard output on exit, which would raise again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return EXIT_PIPE_CLOSED
