@@ -1,0 +1,153 @@
+"""Opening a connection: the addresses in turn, the protocol version, TLS and credentials."""
+
+import asyncio
+import random
+import socket
+import ssl
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from streamsched.broker.connection import MAX_IN_FLIGHT, Connection, HungUp, OnConfirm, OnMessage
+from streamsched.broker.errors import BrokerError, BrokerRefused
+from streamsched.broker.link import Link, VersionRefused, explain
+from streamsched.broker.settings import BrokerSettings, Endpoint, endpoints, read_password
+
+_DIAL_TIMEOUT_S = 5
+_NEVER_EXPIRES = 0xFFFF_FFFF
+
+
+def backoff() -> Iterator[float]:
+    """Seconds to wait before each new attempt. Jitter keeps clients from returning as one."""
+    delay_s = 0.1
+    while True:
+        yield delay_s * random.uniform(0.75, 1.0)
+        delay_s = min(2 * delay_s, 2.0)
+
+
+@asynccontextmanager
+async def connect(
+    settings: BrokerSettings,
+    *,
+    client_id: str,
+    on_message: OnMessage,
+    on_confirm: OnConfirm | None = None,
+    persistent: bool = False,
+    will: tuple[str, bytes] | None = None,
+) -> AsyncIterator[Connection]:
+    """Connect to the first address that answers, trying each once.
+
+    `on_message` runs in the socket's callback, for a resumed session even before this returns.
+    If a callback raises, the connection ends and leaving the block raises that exception.
+    The broker publishes `will`, retained, unless the block is left without an exception.
+    """
+
+    async def attempt(endpoint: Endpoint, *, v5: bool) -> Connection:
+        options = _session_options(v5=v5, persistent=persistent)
+        if endpoint.uses_tls:
+            options["tls_context"] = await asyncio.to_thread(_tls_context, settings)
+        if endpoint.uses_websockets:
+            options.update(transport="websockets", websocket_path=endpoint.path or "/mqtt")
+        if will is not None:
+            options["will"] = aiomqtt.Will(*will, qos=1, retain=True)
+        options.update(username=settings.username, password=read_password(settings))
+        options.update(identifier=client_id, keepalive=settings.keepalive)
+        link = Link(await _dial(endpoint), endpoint.host, endpoint.port, **options)
+        connection = Connection(
+            link, str(endpoint), v5=v5, on_message=on_message, on_confirm=on_confirm
+        )
+        await connection._open(settings.keepalive)
+        return connection
+
+    async def negotiate(endpoint: Endpoint) -> Connection:
+        try:
+            return await attempt(endpoint, v5=settings.mqtt_version != "3.1.1")
+        except (VersionRefused, HungUp):  # some older brokers hang up on MQTT 5
+            if settings.mqtt_version != "auto":
+                raise
+        return await attempt(endpoint, v5=False)
+
+    failures: dict[Endpoint, BrokerError] = {}
+    for endpoint in endpoints(settings):
+        try:
+            connection = await negotiate(endpoint)
+            break
+        except BrokerError as error:
+            failures[endpoint] = error
+    else:
+        hopeless = all(isinstance(error, BrokerRefused) for error in failures.values())
+        causes = "; ".join(f"{endpoint}: {error}" for endpoint, error in failures.items())
+        raise (BrokerRefused if hopeless else BrokerError)(f"cannot connect to {causes}")
+
+    politely = False
+    try:
+        yield connection
+        politely = True
+    finally:
+        await connection._close(politely=politely)
+
+
+def _session_options(*, v5: bool, persistent: bool) -> dict[str, Any]:
+    if not v5:
+        return {"protocol": aiomqtt.ProtocolVersion.V311, "clean_session": not persistent}
+    properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+    properties.ReceiveMaximum = MAX_IN_FLIGHT
+    if persistent:
+        properties.SessionExpiryInterval = _NEVER_EXPIRES
+    return {
+        "protocol": aiomqtt.ProtocolVersion.V5,
+        "clean_start": not persistent,
+        "properties": properties,
+    }
+
+
+def _tls_context(settings: BrokerSettings) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+    except OSError as error:
+        raise BrokerRefused(f"cannot use ca_file {settings.ca_file}: {error.strerror}") from None
+    if settings.cert_file is not None:
+        try:
+            # The empty password makes an encrypted key fail, rather than prompt.
+            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
+        except OSError as error:
+            raise BrokerRefused(
+                f"cannot use cert_file {settings.cert_file} with its key, which must match it "
+                f"and be unencrypted PEM: {error.strerror}"
+            ) from None
+    if settings.tls_insecure:
+        context.check_hostname = False
+        context.verify_mode = ssl.CERT_NONE
+    return context
+
+
+async def _dial(endpoint: Endpoint) -> socket.socket:
+    """Open TCP on the loop, where it can be cancelled; paho would block a thread on it."""
+    loop = asyncio.get_running_loop()
+    try:
+        found = await loop.getaddrinfo(endpoint.host, endpoint.port, type=socket.SOCK_STREAM)
+    except OSError as error:
+        raise explain(error) from None
+    failure = OSError("the host has no address")
+    for family, kind, protocol, _, address in found:
+        try:
+            return await _dial_address(socket.socket(family, kind, protocol), address)
+        except OSError as error:
+            failure = error
+    raise explain(failure)
+
+
+async def _dial_address(tcp: socket.socket, address: tuple[Any, ...]) -> socket.socket:
+    try:
+        tcp.setblocking(False)
+        tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        async with asyncio.timeout(_DIAL_TIMEOUT_S):
+            await asyncio.get_running_loop().sock_connect(tcp, address)
+    except BaseException:
+        tcp.close()
+        raise
+    return tcp

@@ -1,0 +1,271 @@
+"""A live connection to a broker: publishes and their confirmations, messages and their acks."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.reasoncodes import ReasonCode
+
+from streamsched.broker import packets
+from streamsched.broker.errors import BrokerError, BrokerRefused
+from streamsched.broker.link import Link, explain
+from streamsched.broker.packets import Incoming
+from streamsched.broker.wire import Stream, Wire
+
+MAX_IN_FLIGHT = 1000
+_LAST_MID = 65_535
+_FIRST_FAILURE_CODE = 0x80
+_GOODBYE_S = 1.0
+
+OnMessage = Callable[["Connection", Incoming], None]
+OnConfirm = Callable[[Any, str | None], None]
+
+
+class HungUp(BrokerError):
+    """The broker closed the connection and gave no reason."""
+
+
+class _Sent(asyncio.Future[str | None]):
+    """The token of a `send`, which gets the refusal or None."""
+
+
+class Connection:
+    """Made by `connect`. Once it is lost it stays so: nothing is queued for later or resent."""
+
+    def __init__(
+        self,
+        link: Link,
+        address: str,
+        *,
+        v5: bool,
+        on_message: OnMessage,
+        on_confirm: OnConfirm | None,
+    ) -> None:
+        self.address = address
+        self._loop = asyncio.get_running_loop()
+        self._link = link
+        self._v5 = v5
+        self._on_message = on_message
+        self._on_confirm = on_confirm
+        self._wire: Wire | None = None
+        self._tokens: dict[int, Any] = {}  # by message id, for each unconfirmed publish
+        self._waiting_for_room: deque[tuple[str, bytes, bool, _Sent]] = deque()
+        self._mid = 0
+        self._window = MAX_IN_FLIGHT
+        self._max_packet_bytes = packets.MAX_PACKET_BYTES
+        self._keepalive_timer: asyncio.TimerHandle | None = None
+        self._signed_in = False
+        self._leaving = False
+        self._reason: BrokerError | None = None
+        self._callback_error: Exception | None = None
+        self._lost: asyncio.Future[BrokerError] = self._loop.create_future()
+
+    @property
+    def room(self) -> int:
+        """How many more publishes may be unconfirmed. `publish` leaves heeding it to the caller."""
+        return max(0, self._window - len(self._tokens))
+
+    @property
+    def lost(self) -> asyncio.Future[BrokerError]:
+        """A future whose result is why the connection ended."""
+        if self._lost.cancelled():  # along with a task that awaited it
+            self._lost = self._loop.create_future()
+            if self._reason is not None:
+                self._lost.set_result(self._reason)
+        return self._lost
+
+    async def subscribe(self, filters: Sequence[str], qos: int = 1) -> None:
+        """Subscribe at QoS 0 or 1. Raises BrokerRefused unless all is granted in full."""
+        if self._reason is not None:
+            raise self._reason
+        if not filters:
+            return
+        try:
+            granted: Sequence[Any] = await self._link.subscribe([(topic, qos) for topic in filters])
+        except ValueError as error:
+            raise BrokerRefused(f"cannot subscribe to {list(filters)}: {error}") from None
+        for topic, answer in zip(filters, granted, strict=False):
+            code = answer.value
+            if code >= _FIRST_FAILURE_CODE or code < qos:
+                cause = f"it grants only QoS {code}" if code < qos else answer
+                raise BrokerRefused(
+                    f"{self.address} refused the subscription to {topic!r} ({cause}); "
+                    "check the broker's access rules"
+                )
+
+    def publish(
+        self, topic: str, payload: bytes, token: Any = None, *, retain: bool = False
+    ) -> None:
+        """Publish at QoS 1. `on_confirm` gets `token` later, with the refusal if there is one."""
+        if self._wire is None:
+            return
+        if len(self._tokens) >= _LAST_MID - 1:
+            self._end(BrokerError("too many publishes are unconfirmed"))
+            return
+        mid = self._next_mid()
+        self._tokens[mid] = token
+        # What would make the broker hang up is refused here, so it cannot do so again and again.
+        field = packets.topic_field(topic)
+        if field is None:
+            self._loop.call_soon(self._confirm, mid, "Topic name invalid")
+            return
+        packet = packets.encode_publish(field, mid, payload, retain, self._v5)
+        if len(packet) > self._max_packet_bytes:
+            self._loop.call_soon(self._confirm, mid, "Packet too large")
+            return
+        self._wire.write(packet)
+
+    async def send(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        """Publish at QoS 1 as soon as there is room, and wait for the broker to confirm."""
+        if self._reason is not None:
+            raise self._reason
+        sent = _Sent()
+        if self.room:
+            self.publish(topic, payload, sent, retain=retain)
+        else:
+            self._waiting_for_room.append((topic, payload, retain, sent))
+        if (refusal := await sent) is not None:
+            raise BrokerRefused(f"{self.address} refused the publish to {topic!r} ({refusal})")
+
+    def ack(self, incoming: Incoming) -> None:
+        """Tell the broker that a message of this connection need not be delivered again."""
+        if incoming.qos and self._wire is not None:
+            self._wire.write(packets.encode_puback(incoming.mid))
+
+    def flush(self) -> None:
+        """Write what is queued now, rather than on the loop's next turn."""
+        if self._wire is not None:
+            self._wire.flush()
+
+    async def _open(self, keepalive_s: int) -> None:
+        try:
+            await self._link.open(self._attach, self._next_mid)
+        except BaseException:
+            self._end(BrokerError("could not connect"))
+            raise
+        keepalive_s = getattr(self._link.broker_limits, "ServerKeepAlive", 0) or keepalive_s
+        self._check_alive(keepalive_s, silent_checks=0)
+
+    async def _close(self, *, politely: bool) -> None:
+        """End the connection, and raise what a callback raised. Impolitely, the will is sent."""
+        try:
+            if politely and self._wire is not None:
+                self._leaving = True
+                self._link.say_goodbye()
+                # Closing first could reset the connection, and with it the last acks.
+                await asyncio.wait([self.lost], timeout=_GOODBYE_S)
+        finally:
+            self.flush()
+            self._end(BrokerError("closed by this client"))
+        if self._callback_error is not None:
+            raise self._callback_error
+
+    def _attach(self, stream: Stream) -> Callable[[bytes | bytearray], None]:
+        self._wire = Wire(stream, self._on_packet, self._on_error)
+        return self._wire.write
+
+    def _next_mid(self) -> int:
+        mid = self._mid % _LAST_MID + 1
+        while mid in self._tokens:
+            mid = mid % _LAST_MID + 1
+        self._mid = mid
+        return mid
+
+    def _on_packet(self, first_byte: int, body: bytes) -> None:
+        if not self._signed_in:
+            self._sign_in(first_byte, body)
+        elif first_byte == packets.PUBACK:
+            mid, code = packets.decode_puback(body)
+            self._confirm(mid, None if code < _FIRST_FAILURE_CODE else _refusal(code))
+        elif first_byte & 0xF0 != packets.PUBLISH:
+            self._link.handle(first_byte, body)
+        elif not self._leaving:
+            incoming = packets.decode_publish(first_byte, body, self._v5)
+            try:
+                self._on_message(self, incoming)
+            except Exception as error:
+                self._on_callback_error(error)
+
+    def _sign_in(self, first_byte: int, body: bytes) -> None:
+        self._link.handle(first_byte, body)
+        self._signed_in = True
+        limits = self._link.broker_limits
+        self._window = min(MAX_IN_FLIGHT, getattr(limits, "ReceiveMaximum", MAX_IN_FLIGHT))
+        self._max_packet_bytes = getattr(limits, "MaximumPacketSize", self._max_packet_bytes)
+
+    def _confirm(self, mid: int, refusal: str | None) -> None:
+        if mid not in self._tokens:
+            return
+        token = self._tokens.pop(mid)
+        while self._waiting_for_room and self.room:
+            topic, payload, retain, sent = self._waiting_for_room.popleft()
+            if not sent.cancelled():
+                self.publish(topic, payload, sent, retain=retain)
+        if type(token) is _Sent:
+            if not token.done():
+                token.set_result(refusal)
+        elif self._on_confirm is not None:
+            try:
+                self._on_confirm(token, refusal)
+            except Exception as error:
+                self._on_callback_error(error)
+
+    def _check_alive(self, keepalive_s: int, silent_checks: int) -> None:
+        """Ping twice a keepalive. Counting checks, not time, forgives a stall of our own."""
+        if self._wire is None:
+            return
+        silent_checks = 0 if self._wire.heard else silent_checks + 1
+        self._wire.heard = False
+        if silent_checks == 2:
+            self._end(BrokerError(f"silent for {keepalive_s} s"))
+            return
+        self._wire.write(packets.PINGREQ_PACKET)
+        self._keepalive_timer = self._loop.call_later(
+            keepalive_s / 2, self._check_alive, keepalive_s, silent_checks
+        )
+
+    def _on_callback_error(self, error: Exception) -> None:
+        self._callback_error = error
+        self._end(BrokerError(f"a callback failed with {type(error).__name__}"))
+
+    def _on_error(self, error: Exception) -> None:
+        if self._leaving:
+            self._end(BrokerError("closed by this client"))
+        elif isinstance(error, BrokerError):
+            self._end(error)
+        elif isinstance(error, EOFError | ConnectionError):
+            self._end(HungUp("the broker closed the connection"))
+        elif isinstance(error, OSError):
+            self._end(explain(error))
+        else:
+            self._end(BrokerError("its answer is not MQTT; check the port and the URL's scheme"))
+
+    def _end(self, reason: BrokerError) -> None:
+        if self._reason is not None:
+            return
+        if self._signed_in:  # until then `connect` names the address
+            reason = type(reason)(f"{self.address}: {reason}")
+        self._reason = reason
+        if self._keepalive_timer is not None:
+            self._keepalive_timer.cancel()
+        if self._wire is not None:
+            self._wire.stop()
+            self._wire = None
+        self._link.close(reason)
+        for token in (*self._tokens.values(), *(entry[-1] for entry in self._waiting_for_room)):
+            if type(token) is _Sent and not token.done():
+                token.set_exception(reason)
+                token.exception()  # its waiter may be cancelled before it looks
+        self._tokens.clear()
+        self._waiting_for_room.clear()
+        if not self._lost.done():
+            self._lost.set_result(reason)
+
+
+def _refusal(code: int) -> str:
+    try:
+        return str(ReasonCode(PacketTypes.PUBACK, identifier=code))
+    except (KeyError, ValueError):
+        return f"Reason code {code}"

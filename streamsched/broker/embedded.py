@@ -1,0 +1,194 @@
+"""The embedded broker: a nats-server process that lives exactly as long as the service."""
+
+import asyncio
+import logging
+import re
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from streamsched.broker import nats_server
+from streamsched.broker.connecting import backoff
+from streamsched.broker.settings import (
+    BrokerSettings,
+    endpoints,
+    is_loopback,
+    join_address,
+    read_password,
+    split_address,
+)
+from streamsched.errors import StreamschedError
+
+log = logging.getLogger("streamsched.broker")
+
+_START_TIMEOUT_S = 120  # it reads all stored messages first
+_STOP_TIMEOUT_S = 5
+_PREDECESSOR_TIMEOUT_S = 3
+_LISTENING = re.compile(r"Listening for MQTT clients on \S+:(\d+)")
+
+
+class _PortTaken(StreamschedError):
+    pass
+
+
+@asynccontextmanager
+async def embedded_broker(
+    settings: BrokerSettings, folder: Path, *, max_message_bytes: int
+) -> AsyncIterator[BrokerSettings]:
+    """Run a broker at `settings.listen`, storing in `folder`. Yields the settings to reach it."""
+    host, port = split_address(settings.listen)
+    password = read_password(settings)
+    if settings.username and not password:
+        raise StreamschedError("the embedded broker needs a password to go with its username")
+    credentials = (settings.username, password) if settings.username and password else None
+    if not (credentials or is_loopback(host) or settings.allow_anonymous):
+        raise StreamschedError(
+            f"listening on {settings.listen} would let anyone on the network send jobs: "
+            "set username and password, or allow_anonymous"
+        )
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = (folder / "broker.lock").open("ab")
+    except OSError as error:
+        raise StreamschedError(f"cannot keep broker data in {folder}: {error.strerror}") from None
+    with lock:
+        await _take_lock(lock, folder)
+        server = _Server(folder, host, port, credentials, max_message_bytes, lock)
+        try:
+            await server.start_patiently()
+            supervisor = asyncio.create_task(server.keep_running())
+            try:
+                listen = join_address(host, server.port)
+                local = settings.model_copy(update={"broker": (), "listen": listen})
+                url = str(endpoints(local)[0])
+                yield local.model_copy(update={"broker": (url,), "mqtt_version": "3.1.1"})
+            finally:
+                supervisor.cancel()
+                await asyncio.wait([supervisor])
+        finally:
+            await server.stop()
+
+
+async def _take_lock(lock: BinaryIO, folder: Path) -> None:
+    """The server inherits the lock, so this also waits out a killed service's dying broker."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    for _ in range(_PREDECESSOR_TIMEOUT_S * 50):
+        with suppress(BlockingIOError):
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        await asyncio.sleep(0.02)
+    raise StreamschedError(f"another service is using {folder}; give each its own --data")
+
+
+class _Server:
+    def __init__(
+        self,
+        folder: Path,
+        host: str,
+        port: int,
+        credentials: tuple[str, str] | None,
+        max_message_bytes: int,
+        lock: BinaryIO,
+    ) -> None:
+        self.port = port
+        self._folder = folder
+        self._host = host
+        self._credentials = credentials
+        self._max_message_bytes = max_message_bytes
+        self._lock = lock
+        self._process: asyncio.subprocess.Process | None = None
+
+    async def start_patiently(self) -> None:
+        """A dying predecessor may give up its lock a moment before its port."""
+        with suppress(_PortTaken):
+            await self._start()
+            return
+        await asyncio.sleep(0.3)
+        await self._start()
+
+    async def keep_running(self) -> None:
+        while True:
+            async for line in self._log_lines():
+                log.debug("embedded broker: %r", line)
+            log.warning("the embedded broker stopped; starting it again")
+            for delay_s in backoff():
+                await asyncio.sleep(delay_s)
+                try:
+                    await self._start()
+                    break
+                except StreamschedError as error:
+                    log.error("%s", error)
+
+    async def stop(self) -> None:
+        if (process := self._process) is None:
+            return
+        try:
+            if process.returncode is None and not (process.stderr and process.stderr.at_eof()):
+                with suppress(ProcessLookupError):
+                    process.terminate()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_STOP_TIMEOUT_S):
+                    await process.communicate()
+        finally:
+            if process.returncode is None:
+                with suppress(ProcessLookupError):
+                    process.kill()
+                await process.communicate()
+            self._process = None
+            (self._folder / "nats.conf").unlink(missing_ok=True)
+
+    async def _start(self) -> None:
+        await self.stop()
+        complaint = "it gave no reason"
+        try:
+            await self._spawn()
+            async with asyncio.timeout(_START_TIMEOUT_S):
+                async for line in self._log_lines():
+                    if listening := _LISTENING.search(line):
+                        self.port = int(listening[1])  # so a restart keeps a port picked freely
+                    elif line.endswith("Server is ready"):
+                        return
+                    elif "[INF]" not in line:
+                        complaint = line
+        except TimeoutError:
+            complaint = f"it was not ready in {_START_TIMEOUT_S} s"
+        except OSError as error:
+            complaint = str(error)
+        if "address already in use" in complaint or "Only one usage" in complaint:
+            raise _PortTaken(
+                f"{(address := join_address(self._host, self.port))} is already in use. If a "
+                f"broker runs there, use it with --broker mqtt://{address}; "
+                "otherwise choose another port with --listen"
+            )
+        raise StreamschedError(f"the embedded broker did not start: {complaint}")
+
+    async def _spawn(self) -> None:
+        config = nats_server.write_config(
+            self._folder,
+            self._host,
+            self.port,
+            credentials=self._credentials,
+            max_message_bytes=self._max_message_bytes,
+        )
+        self._process = await asyncio.create_subprocess_exec(
+            *nats_server.tethered(nats_server.find_binary(), "--config", str(config)),
+            stdin=asyncio.subprocess.DEVNULL,
+            stdout=asyncio.subprocess.DEVNULL,
+            stderr=asyncio.subprocess.PIPE,
+            pass_fds=() if sys.platform == "win32" else (self._lock.fileno(),),
+            start_new_session=True,  # Ctrl-C is for the service, which needs a broker to finish
+        )
+
+    async def _log_lines(self) -> AsyncIterator[str]:
+        """The server's log, until it exits."""
+        assert self._process is not None and self._process.stderr is not None
+        stream = self._process.stderr
+        while not stream.at_eof():
+            with suppress(ValueError):  # a line too long to keep
+                if line := (await stream.readline()).decode(errors="replace").strip():
+                    yield line

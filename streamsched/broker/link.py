@@ -1,0 +1,203 @@
+"""The one place that reaches into aiomqtt and its private paho client.
+
+They open the session: TLS, WebSockets, CONNECT, SUBSCRIBE and DISCONNECT. But aiomqtt
+acknowledges a message before the application has seen it, and the two spend several system
+calls, objects and a task on each one. So a `Link` takes their socket reads and writes away:
+their packets leave through `write`, and those meant for them come back through `handle`.
+"""
+
+import asyncio
+import socket
+import ssl
+import threading
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+
+import aiomqtt
+from paho.mqtt import MQTTException
+from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+
+from streamsched.broker.errors import BrokerError, BrokerRefused
+from streamsched.broker.packets import MalformedPacket
+from streamsched.broker.wire import Stream
+
+T = TypeVar("T")
+
+ANSWER_TIMEOUT_S = 10
+_CONNACK = 0x20
+_TEMPORARY = {"Server unavailable", "Server busy", "Quota exceeded", "Connection rate exceeded"}
+_ABOUT_CREDENTIALS = {"Bad user name or password", "Not authorized"}
+
+
+class VersionRefused(BrokerRefused):
+    """The broker does not speak this version of MQTT."""
+
+
+class Link(aiomqtt.Client):
+    """One session over `tcp`, a connected socket that the link now owns."""
+
+    def __init__(self, tcp: socket.socket, hostname: str, port: int, **options: Any) -> None:
+        super().__init__(hostname, port, timeout=ANSWER_TIMEOUT_S, **options)
+        self.broker_limits: Properties | None = None
+        self._tcp = tcp
+        self._sockets = [tcp]
+        self._handshaking = threading.Lock()
+        self._ended: BrokerError | None = None
+        self._verdict: BrokerError | None = None
+        self._paho = cast(Any, self._client)
+        self._paho.disable_logger()
+        self._paho.on_socket_open = self._paho.on_socket_close = None
+        self._paho._create_socket_connection = self._lend_socket
+        self._paho._ssl_wrap_socket = self._start_tls
+        self._paho._packet_queue = self._queue_packet
+        self._first_packets = bytearray()
+        self._write: Callable[[bytes | bytearray], None] = self._first_packets.extend
+
+    async def open(
+        self,
+        attach: Callable[[Stream], Callable[[bytes | bytearray], None]],
+        next_mid: Callable[[], int],
+    ) -> None:
+        """Sign in. `attach` gets the stream once it can carry MQTT, and returns its writer."""
+        self._attach = attach
+        self._paho._mid_generate = next_mid
+        await self.__aenter__()
+
+    def handle(self, first_byte: int, body: bytes) -> None:
+        """Give paho a packet. Raises BrokerError if it ends the session."""
+        if not self._connected.done() and first_byte != _CONNACK:
+            raise MalformedPacket
+        self._paho._in_packet.update(
+            command=first_byte, remaining_length=len(body), packet=bytearray(body), pos=0
+        )
+        try:
+            code = self._paho._packet_handle()
+        except (MQTTException, LookupError, ValueError):
+            raise MalformedPacket from None
+        if self._verdict is not None:
+            raise self._verdict
+        if code != MQTTErrorCode.MQTT_ERR_SUCCESS:
+            if (first_byte, body) == (_CONNACK, b"\0\1"):  # paho reports this one no other way
+                raise VersionRefused("does not speak this version of MQTT; check mqtt_version")
+            raise MalformedPacket
+
+    def say_goodbye(self) -> None:
+        """Queue a DISCONNECT, which tells the broker to drop the will."""
+        self._paho.disconnect()
+
+    def close(self, reason: BrokerError) -> None:
+        """Close the sockets now, and fail whatever waits for an answer."""
+        if self._ended is not None:
+            return
+        self._ended = reason
+        with suppress(OSError):
+            self._tcp.shutdown(socket.SHUT_RDWR)  # wakes a handshake that blocks its thread
+        with self._handshaking:
+            for sock in self._sockets:
+                sock.close()
+        answers: list[asyncio.Future[Any]] = [self._connected, *self._pending_subscribes.values()]
+        for answer in answers:
+            if not answer.done():
+                answer.set_exception(reason)
+                answer.exception()  # it may have no waiter left
+
+    def _client_connect(self) -> None:
+        # aiomqtt runs this in a thread.
+        with self._handshaking:
+            if self._ended is not None:
+                return
+            try:
+                super()._client_connect()
+            except OSError as error:
+                raise explain(error) from None  # aiomqtt would keep only its text
+            self._loop.call_soon_threadsafe(self._hand_over)
+
+    def _hand_over(self) -> None:
+        if self._ended is None:
+            self._write = self._attach(self._paho.socket())
+            self._write(self._first_packets)
+
+    def _lend_socket(self) -> socket.socket:
+        # A copy, because TLS consumes the socket that it wraps, and `close` needs one.
+        lent = self._tcp.dup()
+        self._sockets.append(lent)
+        lent.settimeout(ANSWER_TIMEOUT_S)
+        return lent
+
+    def _start_tls(self, plain: socket.socket) -> ssl.SSLSocket:
+        # paho's own leaves the socket open when the handshake fails.
+        context: ssl.SSLContext = self._paho._ssl_context
+        secure = context.wrap_socket(
+            plain, server_hostname=self._hostname, do_handshake_on_connect=False
+        )
+        self._sockets.append(secure)
+        secure.do_handshake()
+        return secure
+
+    def _queue_packet(self, command: int, packet: bytes, *_: Any, **__: Any) -> MQTTErrorCode:
+        self._write(packet)
+        return MQTTErrorCode.MQTT_ERR_SUCCESS
+
+    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
+        # asyncio.wait_for, which aiomqtt uses, can swallow a cancellation on Python 3.11.
+        try:
+            async with asyncio.timeout(ANSWER_TIMEOUT_S):
+                return await fut
+        except TimeoutError:
+            raise BrokerError(f"no answer in {ANSWER_TIMEOUT_S} s") from None
+
+    def _on_connect(
+        self,
+        client: Any,
+        userdata: Any,
+        flags: Any,
+        reason_code: ReasonCode,
+        properties: Properties | None = None,
+    ) -> None:
+        reason = str(reason_code)
+        if not reason_code.is_failure:
+            self.broker_limits = properties
+            super()._on_connect(client, userdata, flags, reason_code, properties)
+        elif reason == "Unsupported protocol version":
+            self._verdict = VersionRefused(
+                "does not speak this version of MQTT; check mqtt_version"
+            )
+        elif reason in _ABOUT_CREDENTIALS:
+            self._verdict = BrokerRefused(
+                f"refused the credentials ({reason}); check username and password"
+            )
+        else:
+            kind = BrokerError if reason in _TEMPORARY else BrokerRefused
+            self._verdict = kind(f"refused the connection ({reason})")
+
+    def _on_disconnect(
+        self,
+        client: Any,
+        userdata: Any,
+        flags: Any,
+        reason_code: ReasonCode,
+        properties: Properties | None = None,
+    ) -> None:
+        self._verdict = BrokerError(f"ended the session ({reason_code})")
+
+
+def explain(error: OSError) -> BrokerError:
+    """A socket's failure in a person's words, as a refusal where retrying cannot help."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return BrokerRefused(
+            f"its certificate is not trusted ({error.verify_message}); check ca_file and the host"
+        )
+    if isinstance(error, ssl.SSLError):
+        reason = (getattr(error, "reason", None) or "closed").lower().replace("_", " ")
+        if "alert" in reason and any(w in reason for w in ("certificate", "ca", "handshake")):
+            return BrokerRefused(
+                f"refused the client certificate or the TLS handshake ({reason}); "
+                "check cert_file and key_file"
+            )
+        return BrokerError(f"TLS failed ({reason}); is this a TLS port?")
+    if isinstance(error, ConnectionRefusedError):
+        return BrokerError("nothing is listening there")
+    return BrokerError(error.strerror or str(error) or "timed out")

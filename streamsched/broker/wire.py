@@ -1,0 +1,146 @@
+"""An open socket on the event loop, read and written in whole MQTT packets, many a system call."""
+
+import asyncio
+import ssl
+from collections.abc import Callable
+from time import perf_counter
+from typing import Protocol
+
+from streamsched.broker.packets import MalformedPacket, read_length
+
+_READ_BYTES = 65_536
+_WRITE_BYTES = 65_536
+_TURN_S = 0.0003  # how long one burst of input may keep timers waiting
+_WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+
+
+class Stream(Protocol):
+    """A non-blocking socket: plain, TLS or WebSocket."""
+
+    def recv(self, size: int, /) -> bytes: ...
+    def send(self, data: bytes | bytearray, /) -> int: ...
+    def fileno(self) -> int: ...
+
+
+class Wire:
+    """`on_error` hears of the stream's end, and of whatever `on_packet` raises."""
+
+    def __init__(
+        self,
+        stream: Stream,
+        on_packet: Callable[[int, bytes], None],
+        on_error: Callable[[Exception], None],
+    ) -> None:
+        self.heard = False
+        """Set at every sign of life from the other end; the keepalive clears it."""
+        self._loop = asyncio.get_running_loop()
+        self._stream = stream
+        self._fd = stream.fileno()
+        self._decrypted_bytes: Callable[[], int] = getattr(stream, "pending", lambda: 0)
+        self._on_packet = on_packet
+        self._on_error = on_error
+        self._input = bytearray()
+        self._output = bytearray()
+        self._unfinished_write = bytearray()
+        self._resume_due = False
+        self._flush_due = False
+        self._blocked = False
+        self._stopped = False
+        self._loop.add_reader(self._fd, self._on_readable)
+
+    def write(self, packet: bytes | bytearray) -> None:
+        """Queue a packet for the next `flush`, or else the loop's next turn."""
+        self._output += packet
+        if not self._flush_due:
+            self._flush_due = True
+            self._loop.call_soon(self._flush_queued)
+
+    def flush(self) -> None:
+        if self._stopped:
+            return
+        try:
+            while self._unfinished_write or self._output:
+                # TLS and WebSockets must be offered the same bytes again after a partial write.
+                if not self._unfinished_write:
+                    self._unfinished_write = self._output[:_WRITE_BYTES]
+                    del self._output[:_WRITE_BYTES]
+                sent = self._stream.send(self._unfinished_write)
+                if not sent:
+                    break
+                del self._unfinished_write[:sent]
+                self.heard |= self._blocked  # a full buffer drained, so the other end reads
+        except _WOULD_BLOCK:
+            pass
+        except OSError:
+            # The reader reports the end, after the broker's last words, which name the cause.
+            self._unfinished_write.clear()
+            self._output.clear()
+        if self._blocked != bool(self._unfinished_write):
+            self._blocked = not self._blocked
+            if self._blocked:
+                self._loop.add_writer(self._fd, self.flush)
+            else:
+                self._loop.remove_writer(self._fd)
+
+    def stop(self) -> None:
+        """Let go of the stream, which its owner then closes."""
+        if not self._stopped:
+            self._stopped = True
+            self._loop.remove_reader(self._fd)
+            self._loop.remove_writer(self._fd)
+
+    def _flush_queued(self) -> None:
+        self._flush_due = False
+        self.flush()
+
+    def _on_readable(self) -> None:
+        if not self._resume_due:
+            self._take_turn()
+
+    def _take_turn(self) -> None:
+        self._resume_due = False
+        until = perf_counter() + _TURN_S
+        try:
+            # Nothing more is read while whole packets wait, which bounds the buffer.
+            while self._deliver(until):
+                if not self._receive():
+                    if not self._decrypted_bytes():  # these would never wake the loop
+                        return
+                    break
+        except Exception as error:
+            self._on_error(error)
+        if not self._stopped:
+            self._resume_due = True
+            self._loop.call_soon(self._take_turn)
+
+    def _receive(self) -> bool:
+        try:
+            data = self._stream.recv(_READ_BYTES)
+        except _WOULD_BLOCK:
+            return False
+        if not data:
+            raise EOFError
+        self._input += data
+        return True
+
+    def _deliver(self, until: float) -> bool:
+        """Hand over the whole packets. False if the turn ended first."""
+        data = self._input
+        size = len(data)
+        start = 0
+        while (in_time := perf_counter() < until and not self._stopped) and size - start >= 2:
+            self.heard = True
+            length, body = data[start + 1], start + 2
+            if length >= 0x80:
+                try:
+                    length, body = read_length(data, start + 1)
+                except IndexError:
+                    break
+            if data[start] < 0x20:  # no broker sends these types
+                raise MalformedPacket
+            if body + length > size:
+                break
+            self._on_packet(data[start], bytes(data[body : body + length]))
+            start = body + length
+        del data[:start]
+        return in_time

@@ -1,0 +1,1 @@
+"""Real brokers and other things that tests share."""
