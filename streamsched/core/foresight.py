@@ -1,0 +1,73 @@
+"""Translates between a lane's slots and the matching's positions."""
+
+from streamsched.core.calendar import Calendar
+from streamsched.core.matching import Matching
+from streamsched.core.model import Witness
+from streamsched.core.queue import Entry
+from streamsched.core.seats import Claim
+
+
+class Foresight:
+    """Knows how many pending jobs must miss if each is to finish `margin` open slots early."""
+
+    def __init__(self, calendar: Calendar, now: int, margin: int = 0) -> None:
+        self.matching = Matching(calendar.position(now))
+        self._calendar = calendar
+        self._spare = margin * calendar.machines
+        # Without a margin an entry is its own claim, which saves an object a job.
+        self._claims: dict[Entry, Claim] = {}
+        self._entries: dict[Claim, Entry] = {}
+
+    def add(self, entry: Entry) -> bool:
+        claim: Claim = entry
+        if self._spare:
+            self._claims[entry] = claim = Claim()
+            self._entries[claim] = entry
+        return self.matching.add(self._describe(entry, claim))
+
+    def remove(self, entry: Entry) -> None:
+        self.matching.remove(self._withdraw(entry))
+
+    def run(self, entry: Entry) -> None:
+        self.matching.run(self._withdraw(entry))
+
+    def fits(self, entry: Entry) -> bool:
+        return self.matching.vacancy(*self._window(entry)) is not None
+
+    def witness(self, entry: Entry, now: int, *, pending: bool) -> Witness:
+        """The overfull window around a job that does not fit, counting that job once."""
+        start, end, jobs = self.matching.blocking(*self._window(entry))
+        return Witness(
+            start=max(now, self._calendar.slot_after(start)),
+            end=self._calendar.slot_of(end + self._spare),
+            jobs=jobs if pending else jobs + 1,
+            capacity=end - start,
+        )
+
+    def earliest_deadline(self, release: int) -> int:
+        lo = max(self._calendar.position(release), self.matching.floor)
+        hi = lo + self._calendar.machines
+        while self.matching.vacancy(lo, hi) is None:
+            hi = self.matching.blocking(lo, hi)[1] + self._calendar.machines
+        return self._calendar.slot_after(hi + self._spare)
+
+    def victim(self, arrival: Entry) -> Claim:
+        probe = self._describe(arrival, Claim())
+        victim = self.matching.victim(probe)
+        return arrival if victim is probe else self._entries.get(victim, victim)
+
+    def _window(self, entry: Entry) -> tuple[int, int]:
+        lo, hi = self._calendar.position(entry.release), self._calendar.position(entry.deadline)
+        return lo, (hi - self._spare if self._spare else hi)
+
+    def _describe(self, entry: Entry, claim: Claim) -> Claim:
+        claim.lo, claim.hi = self._window(entry)
+        claim.priority, claim.order = entry.priority, entry.order
+        return claim
+
+    def _withdraw(self, entry: Entry) -> Claim:
+        if not self._spare:
+            return entry
+        claim = self._claims.pop(entry)
+        del self._entries[claim]
+        return claim

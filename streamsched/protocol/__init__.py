@@ -1,0 +1,1 @@
+"""What travels over MQTT: topics, messages, and times as people write them."""
