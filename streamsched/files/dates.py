@@ -8,12 +8,12 @@ from typing import Literal
 
 from streamsched.files.numbers import exact_number, readings
 from streamsched.files.table import Table
+from streamsched.protocol.times import SECOND_NS
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
-SECOND_NS = 10**9
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_YEARS = range(1900, 9999)
+_YEARS = range(1970, 5000)
 _UNIX_SECONDS = range(10**9, 10**11)
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),

@@ -82,7 +82,7 @@ def _cell(value: object, column: str) -> str:
         return ""
     if isinstance(value, JsonNumber):
         return value
-    kind = {tuple: "an object", list: "an array"}.get(type(value), "true or false")
+    kind = "true or false" if isinstance(value, bool) else "an array or an object"
     raise ValueError(f"the {column} must be a number or text, not {kind}")
 
 

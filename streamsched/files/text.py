@@ -68,7 +68,9 @@ def printable(text: str) -> str:
 
 
 def shorten(text: str, length: int) -> str:
-    return printable(text if len(text) <= length else text[: length - 3] + "...")
+    """Cut the middle, since long ids tend to differ at their ends."""
+    kept = (length - 3) // 2
+    return printable(text if len(text) <= length else f"{text[:kept]}...{text[-kept:]}")
 
 
 def quote(value: object) -> str:

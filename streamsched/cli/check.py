@@ -1,0 +1,86 @@
+"""`streamsched check`: solve a job file with no broker."""
+
+import argparse
+import gc
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from streamsched.cli.file_options import add_file_arguments, load_jobs
+from streamsched.core.batch import fewest_machines, solve
+from streamsched.files.chart import write_svg
+from streamsched.files.numbers import LARGEST
+from streamsched.files.report import Report
+from streamsched.files.schedule_csv import write_csv
+from streamsched.files.text import FileError, printable, quote
+
+EXIT_FEASIBLE = 0
+EXIT_INFEASIBLE = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    parser.add_argument(
+        "--machines", type=_machines, default=1, metavar="N", help="jobs a slot (default: 1)"
+    )
+    parser.add_argument("--json", action="store_true", help="print the full result as JSON")
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write the schedule as CSV")
+    parser.add_argument("--svg", type=Path, metavar="FILE", help="draw the schedule as a chart")
+    parser.epilog = "Exits 0 if every deadline can be met, 1 if not, and 2 on bad input."
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Jobs form no cycles, yet the collector would walk them again and again as they pile up."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
+def run(arguments: argparse.Namespace) -> int:
+    _refuse_clashing_files(arguments)
+    file = load_jobs(arguments)
+    solution = solve(file.jobs, arguments.machines)
+    report = Report(file, arguments.machines, solution, fewest_machines(file.jobs))
+    for path, write in ((arguments.csv, write_csv), (arguments.svg, write_svg)):
+        if path:
+            _save(path, write, report)
+    text = json.dumps(report.as_json()) if arguments.json else report.as_text()
+    # An id that the terminal cannot show must not crash, since that would also exit with 1.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    return EXIT_FEASIBLE if solution.feasible else EXIT_INFEASIBLE
+
+
+def _machines(text: str) -> int:
+    if not (text.isdecimal() and 1 <= int(text) <= LARGEST):
+        raise argparse.ArgumentTypeError(f"{quote(text)} is not a whole number of at least 1")
+    return int(text)
+
+
+def _refuse_clashing_files(arguments: argparse.Namespace) -> None:
+    taken = {Path(arguments.file).resolve(): "the job file"}
+    for option, path in (("--csv", arguments.csv), ("--svg", arguments.svg)):
+        if path is None:
+            continue
+        if path == Path("-"):
+            raise FileError(f"{option} needs a file name; standard output carries the report")
+        if owner := taken.get(path.resolve()):
+            raise FileError(f"{option} would overwrite {owner}: choose another name")
+        taken[path.resolve()] = f"the {option} file"
+
+
+def _save(path: Path, write: Callable[[Report, TextIO], None], report: Report) -> None:
+    try:
+        with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as out:
+            write(report, out)
+    except OSError as error:
+        raise FileError(f"cannot write {printable(str(path))}: {error.strerror}") from None
