@@ -13,8 +13,8 @@ LARGEST = 2**63 - 1
 _MAX_CHARACTERS = 64
 _SPELLINGS = {
     mark: re.compile(
-        rf"[+-]?(?:\d+|[1-9]\d{{0,2}}([ '{group}])\d{{3}}(?:\1\d{{3}})*)"
-        rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d{{1,3}})?"
+        rf"[+-]?(?:\d+(?:[{mark}]\d*)?(?:[eE][+-]?\d{{1,3}})?"
+        rf"|[1-9]\d{{0,2}}([ '{group}])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?)"
     )
     for mark, group in (".,", ",.")
 }

@@ -42,6 +42,7 @@ SAME_JOBS = {
     "unlabelled totals row": CSV + ",4,1206\n",
     "code fence": f"```csv\n{CSV}```\n",
     "whole floats": HEAD + "café,0.0,2.0\n007,1.00,1.2E+03\n1.50,3.,4.000\n",
+    "exponent": CSV.replace("1200", "1.200E+03"),
     "decimal commas": "id;release;deadline\ncafé;0,0;2,0\n007;1,0;1.200\n1.50;3,0;4,0\n",
     "spaced thousands": CSV.replace("1200", "1\u00a0200"),
     "full-width digits": CSV.replace("3,4", "\uff13,4"),
