@@ -6,13 +6,21 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from streamsched.broker.connection import MAX_IN_FLIGHT, Connection, HungUp, OnConfirm, OnMessage
+from streamsched.broker.connection import (
+    MAX_IN_FLIGHT,
+    Connection,
+    HungUp,
+    OnConfirm,
+    OnMessage,
+    Quirks,
+)
 from streamsched.broker.errors import BrokerError, BrokerRefused
 from streamsched.broker.link import Link, VersionRefused, explain
 from streamsched.broker.settings import BrokerSettings, Endpoint, endpoints, read_password
@@ -45,6 +53,11 @@ async def connect(
     If a callback raises, the connection ends and leaving the block raises that exception.
     The broker publishes `will`, retained, unless the block is left without an exception.
     """
+    embedded = settings._embedded
+    quirks = Quirks()
+    if embedded is not None:
+        share_window = partial(embedded.keep_order, client_id, rewind=False) if persistent else None
+        quirks = Quirks(embedded.max_packet_bytes, True, share_window)
 
     async def attempt(endpoint: Endpoint, *, v5: bool) -> Connection:
         options = _session_options(v5=v5, persistent=persistent)
@@ -56,9 +69,11 @@ async def connect(
             options["will"] = aiomqtt.Will(*will, qos=1, retain=True)
         options.update(username=settings.username, password=read_password(settings))
         options.update(identifier=client_id, keepalive=settings.keepalive)
+        if embedded is not None and persistent:
+            await embedded.keep_order(client_id, rewind=True)
         link = Link(await _dial(endpoint), endpoint.host, endpoint.port, **options)
         connection = Connection(
-            link, str(endpoint), v5=v5, on_message=on_message, on_confirm=on_confirm
+            link, str(endpoint), v5=v5, on_message=on_message, on_confirm=on_confirm, quirks=quirks
         )
         await connection._open(settings.keepalive)
         return connection

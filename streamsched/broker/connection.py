@@ -2,15 +2,15 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, NamedTuple
 
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamsched.broker import packets
 from streamsched.broker.errors import BrokerError, BrokerRefused
-from streamsched.broker.link import Link, explain
+from streamsched.broker.link import CHECK_ADDRESS, Link, explain
 from streamsched.broker.packets import Incoming
 from streamsched.broker.wire import Stream, Wire
 
@@ -25,6 +25,14 @@ OnConfirm = Callable[[Any, str | None], None]
 
 class HungUp(BrokerError):
     """The broker closed the connection and gave no reason."""
+
+
+class Quirks(NamedTuple):
+    """What a broker needs but cannot say over MQTT 3.1.1."""
+
+    max_packet_bytes: int = packets.MAX_PACKET_BYTES
+    refuses_spaces: bool = False
+    after_subscribe: Callable[[], Awaitable[None]] | None = None
 
 
 class _Sent(asyncio.Future[str | None]):
@@ -42,6 +50,7 @@ class Connection:
         v5: bool,
         on_message: OnMessage,
         on_confirm: OnConfirm | None,
+        quirks: Quirks,
     ) -> None:
         self.address = address
         self._loop = asyncio.get_running_loop()
@@ -52,9 +61,11 @@ class Connection:
         self._wire: Wire | None = None
         self._tokens: dict[int, Any] = {}  # by message id, for each unconfirmed publish
         self._waiting_for_room: deque[tuple[str, bytes, bool, _Sent]] = deque()
+        self._unacked: dict[int, Incoming] = {}
         self._mid = 0
         self._window = MAX_IN_FLIGHT
-        self._max_packet_bytes = packets.MAX_PACKET_BYTES
+        self._quirks = quirks
+        self._max_packet_bytes = quirks.max_packet_bytes
         self._keepalive_timer: asyncio.TimerHandle | None = None
         self._signed_in = False
         self._leaving = False
@@ -94,6 +105,8 @@ class Connection:
                     f"{self.address} refused the subscription to {topic!r} ({cause}); "
                     "check the broker's access rules"
                 )
+        if self._quirks.after_subscribe is not None:
+            await self._quirks.after_subscribe()
 
     def publish(
         self, topic: str, payload: bytes, token: Any = None, *, retain: bool = False
@@ -108,7 +121,7 @@ class Connection:
         self._tokens[mid] = token
         # What would make the broker hang up is refused here, so it cannot do so again and again.
         field = packets.topic_field(topic)
-        if field is None:
+        if field is None or (self._quirks.refuses_spaces and " " in topic):
             self._loop.call_soon(self._confirm, mid, "Topic name invalid")
             return
         packet = packets.encode_publish(field, mid, payload, retain, self._v5)
@@ -131,7 +144,9 @@ class Connection:
 
     def ack(self, incoming: Incoming) -> None:
         """Tell the broker that a message of this connection need not be delivered again."""
-        if incoming.qos and self._wire is not None:
+        # Brokers reuse ids at once, so a second ack could take away some other message.
+        if self._wire is not None and self._unacked.get(incoming.mid) == incoming:
+            del self._unacked[incoming.mid]
             self._wire.write(packets.encode_puback(incoming.mid))
 
     def flush(self) -> None:
@@ -183,6 +198,10 @@ class Connection:
             self._link.handle(first_byte, body)
         elif not self._leaving:
             incoming = packets.decode_publish(first_byte, body, self._v5)
+            if first_byte & packets.REDELIVERED and self._unacked.get(incoming.mid) == incoming:
+                return  # nats-server repeats what is held for long; one ack answers both
+            if incoming.qos:
+                self._unacked[incoming.mid] = incoming
             try:
                 self._on_message(self, incoming)
             except Exception as error:
@@ -236,11 +255,12 @@ class Connection:
         elif isinstance(error, BrokerError):
             self._end(error)
         elif isinstance(error, EOFError | ConnectionError):
-            self._end(HungUp("the broker closed the connection"))
+            hint = "" if self._signed_in else f"; {CHECK_ADDRESS}"
+            self._end(HungUp(f"the broker closed the connection{hint}"))
         elif isinstance(error, OSError):
             self._end(explain(error))
         else:
-            self._end(BrokerError("its answer is not MQTT; check the port and the URL's scheme"))
+            self._end(BrokerError(f"its answer is not MQTT; {CHECK_ADDRESS}"))
 
     def _end(self, reason: BrokerError) -> None:
         if self._reason is not None:
@@ -259,6 +279,7 @@ class Connection:
                 token.set_exception(reason)
                 token.exception()  # its waiter may be cancelled before it looks
         self._tokens.clear()
+        self._unacked.clear()
         self._waiting_for_room.clear()
         if not self._lost.done():
             self._lost.set_result(reason)

@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 from streamsched.broker import nats_server
 from streamsched.broker.connecting import backoff
+from streamsched.broker.nats_sessions import EmbeddedAccess
 from streamsched.broker.settings import (
     BrokerSettings,
     endpoints,
@@ -26,6 +27,7 @@ log = logging.getLogger("streamsched.broker")
 _START_TIMEOUT_S = 120  # it reads all stored messages first
 _STOP_TIMEOUT_S = 5
 _PREDECESSOR_TIMEOUT_S = 3
+_ADMIN_LISTENING = re.compile(r"Listening for client connections on \S+:(\d+)")
 _LISTENING = re.compile(r"Listening for MQTT clients on \S+:(\d+)")
 
 
@@ -55,13 +57,15 @@ async def embedded_broker(
         raise StreamschedError(f"cannot keep broker data in {folder}: {error.strerror}") from None
     with lock:
         await _take_lock(lock, folder)
-        server = _Server(folder, host, port, credentials, max_message_bytes, lock)
+        access = EmbeddedAccess(nats_server.max_packet_bytes(max_message_bytes))
+        server = _Server(folder, host, port, credentials, access, lock)
         try:
             await server.start_patiently()
             supervisor = asyncio.create_task(server.keep_running())
             try:
                 listen = join_address(host, server.port)
                 local = settings.model_copy(update={"broker": (), "listen": listen})
+                local._embedded = access
                 url = str(endpoints(local)[0])
                 yield local.model_copy(update={"broker": (url,), "mqtt_version": "3.1.1"})
             finally:
@@ -92,14 +96,14 @@ class _Server:
         host: str,
         port: int,
         credentials: tuple[str, str] | None,
-        max_message_bytes: int,
+        access: EmbeddedAccess,
         lock: BinaryIO,
     ) -> None:
         self.port = port
         self._folder = folder
         self._host = host
         self._credentials = credentials
-        self._max_message_bytes = max_message_bytes
+        self._access = access
         self._lock = lock
         self._process: asyncio.subprocess.Process | None = None
 
@@ -151,6 +155,8 @@ class _Server:
                 async for line in self._log_lines():
                     if listening := _LISTENING.search(line):
                         self.port = int(listening[1])  # so a restart keeps a port picked freely
+                    elif listening := _ADMIN_LISTENING.search(line):
+                        self._access.admin_port = int(listening[1])
                     elif line.endswith("Server is ready"):
                         return
                     elif "[INF]" not in line:
@@ -173,7 +179,7 @@ class _Server:
             self._host,
             self.port,
             credentials=self._credentials,
-            max_message_bytes=self._max_message_bytes,
+            access=self._access,
         )
         self._process = await asyncio.create_subprocess_exec(
             *nats_server.tethered(nats_server.find_binary(), "--config", str(config)),

@@ -27,6 +27,7 @@ from streamsched.broker.wire import Stream
 T = TypeVar("T")
 
 ANSWER_TIMEOUT_S = 10
+CHECK_ADDRESS = "check the port and the URL's scheme"
 _CONNACK = 0x20
 _TEMPORARY = {"Server unavailable", "Server busy", "Quota exceeded", "Connection rate exceeded"}
 _ABOUT_CREDENTIALS = {"Bad user name or password", "Not authorized"}
@@ -192,12 +193,16 @@ def explain(error: OSError) -> BrokerError:
         )
     if isinstance(error, ssl.SSLError):
         reason = (getattr(error, "reason", None) or "closed").lower().replace("_", " ")
-        if "alert" in reason and any(w in reason for w in ("certificate", "ca", "handshake")):
+        if "alert" in reason and any(
+            w in reason for w in ("certificate", "unknown ca", "handshake")
+        ):
             return BrokerRefused(
                 f"refused the client certificate or the TLS handshake ({reason}); "
                 "check cert_file and key_file"
             )
-        return BrokerError(f"TLS failed ({reason}); is this a TLS port?")
+        return BrokerError(f"TLS failed ({reason}); {CHECK_ADDRESS}")
     if isinstance(error, ConnectionRefusedError):
         return BrokerError("nothing is listening there")
+    if isinstance(error, ConnectionError):
+        return BrokerError(f"the handshake failed ({error.strerror or error}); {CHECK_ADDRESS}")
     return BrokerError(error.strerror or str(error) or "timed out")

@@ -9,12 +9,14 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
+from streamsched.broker.nats_sessions import ADMIN_USER, SESSION_WINDOW, EmbeddedAccess
 from streamsched.broker.settings import join_address
 from streamsched.errors import StreamschedError
 
 _MIB = 1 << 20
 _MIN_PAYLOAD_BYTES = 8 * _MIB
-_MAX_PAYLOAD_BYTES = 64 * _MIB
+_HEADER_BYTES = 1024  # what the server adds to a message counts against its limit
+_MAX_PAYLOAD_BYTES = 64 * _MIB - _HEADER_BYTES
 
 
 def find_binary() -> str:
@@ -40,23 +42,28 @@ def tethered(*command: str) -> list[str]:
     return [sys.executable, "-I", "-S", str(tether), str(os.getpid()), *command]
 
 
+def max_packet_bytes(max_message_bytes: int) -> int:
+    """Room for a receipt, which can be several times the size of the message that it answers."""
+    return min(max(_MIN_PAYLOAD_BYTES, 8 * max_message_bytes), _MAX_PAYLOAD_BYTES)
+
+
 def write_config(
     folder: Path,
     host: str,
     port: int,
     *,
     credentials: tuple[str, str] | None,
-    max_message_bytes: int,
+    access: EmbeddedAccess,
 ) -> Path:
     """Write the server's config, for its owner's eyes only. Port 0 asks for a free one."""
     username, password = credentials or ("anonymous", secrets.token_hex(16))
-    max_payload = min(max(_MIN_PAYLOAD_BYTES, 8 * max_message_bytes), _MAX_PAYLOAD_BYTES)
-    # The NATS client port cannot be closed, so no user is allowed to use it.
+    # Only this process knows the password of the NATS client port. MQTT topics map to NATS
+    # subjects, so those that control the server are denied to MQTT clients.
     text = f"""\
 server_name: streamsched
 listen: "127.0.0.1:-1"
 logtime: false
-max_payload: {max_payload}
+max_payload: {access.max_packet_bytes + _HEADER_BYTES}
 max_pending: {4 * _MAX_PAYLOAD_BYTES}
 jetstream {{
   store_dir: {_quote(str(folder.resolve()))}
@@ -67,12 +74,17 @@ authorization {{
     user: {_quote(username)}
     password: {_quote(password)}
     allowed_connection_types: ["MQTT"]
+    permissions: {{ publish: {{ deny: ["$JS.>", "$JSC.>", "$MQTT.>", "$NRG.>", "$SYS.>"] }} }}
+  }}, {{
+    user: {_quote(ADMIN_USER)}
+    password: {_quote(access.admin_password)}
+    allowed_connection_types: ["STANDARD"]
   }}]
 }}
 mqtt {{
   listen: {_quote(join_address(host, port or -1))}
-  ack_wait: "30s"
-  max_ack_pending: 1000
+  ack_wait: "10s"
+  max_ack_pending: {SESSION_WINDOW}
   {"" if credentials else "no_auth_user: anonymous"}
 }}
 """

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 PUBLISH = 0x30
 PUBACK = 0x40
+REDELIVERED = 0x08  # the DUP flag of a PUBLISH
 PINGREQ_PACKET = b"\xc0\x00"
 MAX_PACKET_BYTES = 268_435_455
 _PUBLISH_QOS_1 = 0x32

@@ -5,9 +5,18 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 from urllib.parse import unquote, urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 
 from streamsched.broker.errors import BrokerRefused
+from streamsched.broker.nats_sessions import EmbeddedAccess
 from streamsched.errors import StreamschedError
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
@@ -117,6 +126,8 @@ class BrokerSettings(BaseModel):
     mqtt_version: Literal["auto", "3.1.1", "5"] = "auto"
     keepalive: int = Field(default=5, ge=1, le=65_535)
     allow_anonymous: bool = False
+
+    _embedded: EmbeddedAccess | None = PrivateAttr(default=None)  # set by `embedded_broker`
 
     @model_validator(mode="before")
     @classmethod

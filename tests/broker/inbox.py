@@ -8,7 +8,8 @@ from tests.support.waiting import until
 
 class Inbox:
     def __init__(self, url, *, acks=True, **settings):
-        self.settings = BrokerSettings(broker=url, **settings)
+        given = isinstance(url, BrokerSettings)
+        self.settings = url if given else BrokerSettings(broker=url, **settings)
         self.client_id = uuid.uuid4().hex
         self.acks = acks
         self.messages = []

@@ -16,6 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from streamsched.broker import nats_server
+from streamsched.broker.nats_sessions import EmbeddedAccess
 
 CONFIG = Path(__file__).resolve().parents[2] / "config"
 _ports_given = set()
@@ -78,11 +79,14 @@ class _Broker:
                 command, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
         deadline = time.monotonic() + 60
-        while not is_listening(self.port):
+        while not all(map(is_listening, self._ports())):
             if self._process.poll() is not None or time.monotonic() > deadline:
                 self.kill()
                 raise RuntimeError(f"{self.name} did not start:\n{self.log}")
             time.sleep(0.01)
+
+    def _ports(self):
+        return [self.port]
 
     def stop(self):
         if self._process is not None:
@@ -123,6 +127,10 @@ class Mosquitto(_Broker):
         self._extra = extra.splitlines() if isinstance(extra, str) else list(extra)
         self._config = CONFIG / config
 
+    def _ports(self):
+        more = [int(line.split()[1]) for line in self._extra if line.startswith("listener ")]
+        return [self.port, *more]
+
     def _command(self):
         text = self._config.read_text().replace("/etc/mosquitto", str(self.folder))
         text = re.sub(r"(?m)^listener .*", f"listener {self.port} 127.0.0.1", text, count=1)
@@ -136,13 +144,13 @@ class Mosquitto(_Broker):
 
 
 class Nats(_Broker):
-    """nats-server, configured as the embedded broker is."""
+    """nats-server on the embedded broker's config, but reached as any outside broker is."""
 
     name = "nats"
 
     def _command(self):
         config = nats_server.write_config(
-            self.folder, "127.0.0.1", self.port, credentials=None, max_message_bytes=1 << 20
+            self.folder, "127.0.0.1", self.port, credentials=None, access=EmbeddedAccess(8 << 20)
         )
         return [nats_server.find_binary(), "--config", str(config)]
 

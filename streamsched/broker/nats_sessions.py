@@ -1,0 +1,104 @@
+"""Keeping a persistent session's messages in order on the embedded broker.
+
+nats-server backs each QoS 1 subscription with a JetStream consumer. Left alone, it breaks
+MQTT's order in two ways, each time sending a message only after `ack_wait`, behind newer ones:
+
+- A resumed session does not get its unacknowledged messages first. Resetting each consumer
+  makes it start again from the oldest of them.
+- Each consumer may fill the whole session's window, and a message that finds the window full
+  is skipped. Dividing the window among the consumers means that none does.
+"""
+
+import asyncio
+import hashlib
+import json
+import secrets
+import string
+from typing import TYPE_CHECKING, Any
+
+from streamsched.broker.errors import BrokerError
+
+if TYPE_CHECKING:
+    from nats.aio.client import Client
+
+SESSION_WINDOW = 1000
+ADMIN_USER = "streamsched-internal"
+_STREAM = "$MQTT_msgs"
+_STREAM_NOT_FOUND = 10059
+_TIMEOUT_S = 10
+
+
+class EmbeddedAccess:
+    """What the process that started the broker knows of it, beyond its MQTT address."""
+
+    def __init__(self, max_packet_bytes: int) -> None:
+        self.max_packet_bytes = max_packet_bytes
+        self.admin_password = secrets.token_hex(24)
+        self.admin_port = 0
+
+    async def keep_order(self, client_id: str, *, rewind: bool) -> None:
+        """Call with `rewind` before a session resumes, and without after it subscribes."""
+        # Imported here because it is slow to load, and clients never need it.
+        from nats.aio.client import Client
+        from nats.errors import Error
+
+        admin = Client()
+        try:
+            async with asyncio.timeout(_TIMEOUT_S):
+                await admin.connect(
+                    f"nats://127.0.0.1:{self.admin_port}",
+                    user=ADMIN_USER,
+                    password=self.admin_password,
+                    allow_reconnect=False,
+                    max_reconnect_attempts=1,
+                    reconnect_time_wait=0,
+                    error_cb=_ignore,
+                )
+                await _adjust(admin, client_id, rewind=rewind)
+        except (Error, OSError) as error:
+            raise BrokerError("the embedded broker is not answering") from error
+        finally:
+            await admin.close()
+
+
+async def _adjust(admin: "Client", client_id: str, *, rewind: bool) -> None:
+    consumers = await _consumers(admin, client_id)
+    for _ in range(100 if rewind else 0):  # a connection that just closed may still be attached
+        if not any(consumer.get("push_bound") for consumer in consumers):
+            break
+        await asyncio.sleep(0.01)
+        consumers = await _consumers(admin, client_id)
+    for consumer in consumers:
+        name, share = consumer["name"], SESSION_WINDOW // len(consumers)
+        if consumer["config"]["max_ack_pending"] != share:
+            config = {**consumer["config"], "max_ack_pending": share}
+            await _ask(
+                admin, f"DURABLE.CREATE.{_STREAM}.{name}", stream_name=_STREAM, config=config
+            )
+        if rewind and consumer["num_ack_pending"]:
+            await _ask(admin, f"RESET.{_STREAM}.{name}")
+
+
+async def _consumers(admin: "Client", client_id: str) -> list[dict[str, Any]]:
+    """A session's consumers, whose names start with the server's hash of its client id."""
+    alphabet = string.digits + string.ascii_uppercase + string.ascii_lowercase
+    digest = hashlib.sha256(client_id.encode()).digest()[:8]
+    prefix = "".join(alphabet[byte % len(alphabet)] for byte in digest) + "_"
+    everyone: list[dict[str, Any]] = []
+    while page := (await _ask(admin, f"LIST.{_STREAM}", offset=len(everyone))).get("consumers"):
+        everyone += page
+    return [consumer for consumer in everyone if consumer["name"].startswith(prefix)]
+
+
+async def _ask(admin: "Client", subject: str, **request: Any) -> dict[str, Any]:
+    body = json.dumps(request).encode() if request else b""
+    reply = await admin.request(f"$JS.API.CONSUMER.{subject}", body, timeout=_TIMEOUT_S)
+    answer: dict[str, Any] = json.loads(reply.data)
+    # The stream appears with the first MQTT connection.
+    if (error := answer.get("error")) and error.get("err_code") != _STREAM_NOT_FOUND:
+        raise BrokerError(f"the embedded broker cannot order a session: {error['description']}")
+    return answer
+
+
+async def _ignore(error: Exception) -> None:
+    """nats-py would log a traceback for a failure that it also raises."""
