@@ -1,0 +1,80 @@
+"""Run streamsched from a checkout, first installing its pinned dependencies into .venv.
+
+python3 scripts/run.py ARGS           streamsched ARGS
+python3 scripts/run.py test [ARGS]    pytest ARGS, in the checkout's root
+python3 scripts/run.py python ARGS    Python, with the development tools installed
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VENV = ROOT / ".venv"
+BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
+PYTHON = BIN / ("python.exe" if os.name == "nt" else "python")
+STAMP = VENV / "installed-pins"
+OLDEST_PYTHON = (3, 11)
+
+
+def fingerprint(*names: str) -> str:
+    digest = hashlib.sha256(os.fsencode(ROOT))  # a moved checkout needs installing again
+    for name in ("pyproject.toml", *names):
+        digest.update((ROOT / name).read_bytes())
+    return digest.hexdigest()
+
+
+def step(failure: str, *command: str) -> None:
+    # Standard output is kept for the command that was asked for.
+    if subprocess.run(command, cwd=ROOT, stdout=sys.stderr, check=False).returncode:
+        sys.exit(failure)
+
+
+def install(*, dev: bool) -> None:
+    for_running = fingerprint("requirements.txt")
+    for_developing = fingerprint("requirements.txt", "requirements-dev.txt")
+    wanted = for_developing if dev else for_running
+    usable = PYTHON.exists() and STAMP.exists()
+    if usable and STAMP.read_text() in (wanted, for_developing):
+        return
+    print(f"Installing dependencies into {VENV}", file=sys.stderr, flush=True)
+    if not usable:
+        failure = "Could not make .venv. On Debian and Ubuntu, install python3-venv first."
+        step(failure, sys.executable, "-m", "venv", "--clear", str(VENV))
+    pins = "requirements-dev.txt" if dev else "requirements.txt"
+    pip = (str(PYTHON), "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
+    step(
+        "Could not install the dependencies; pip gives the cause above.",
+        *pip,
+        "-r",
+        pins,
+        "-e",
+        ".",
+    )
+    STAMP.write_text(wanted)
+
+
+def main(arguments: list[str]) -> None:
+    if sys.version_info < OLDEST_PYTHON:
+        sys.exit(f"streamsched needs Python 3.11 or newer, and this is {sys.version.split()[0]}.")
+    mode = arguments[0] if arguments else ""
+    install(dev=mode in ("test", "python"))
+    if mode == "test":
+        os.chdir(ROOT)
+        command = [str(PYTHON), "-m", "pytest", *arguments[1:]]
+    elif mode == "python":
+        command = [str(PYTHON), *arguments[1:]]
+    else:
+        command = [str(BIN / "streamsched"), *arguments]
+    os.environ["PATH"] = os.pathsep.join([str(BIN), os.environ.get("PATH", os.defpath)])
+    if os.name == "nt":  # exec there would return to the prompt at once
+        sys.exit(subprocess.call(command))
+    os.execv(command[0], command)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
