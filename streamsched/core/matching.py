@@ -5,10 +5,11 @@ condition; windows are enough because each job's choices are a range). So a new 
 a chain of moves that ends in a free position, or the search for one stops at a *tight* window:
 every position in it is taken by a claim that cannot leave it. That window is the proof.
 
-The search is breadth-first, and what it has reached is always one range, so each round costs two
-range queries. Claims sit as late as they can, which leaves the next slots free to be lost. Tight
-windows are remembered, so no later search walks through one again. Every claim without a seat
-either has an empty window or lies inside a remembered one.
+The search is breadth-first, and what it has reached is always one range, so each round is one
+range query. A claim sits near an end of its window, clear of the windows nested in it; a released
+claim sits late, which leaves the next slots free to be lost. Tight windows are remembered, so no
+later search walks through one again. Every claim without a seat either has an empty window or
+lies inside a remembered one.
 """
 
 from bisect import bisect_left, bisect_right
@@ -28,6 +29,8 @@ _LATEST: Pick = partial(max, key=attrgetter("hi"))
 
 # The claim that can move into a range, and the chain that lets another take its place.
 _Chain = tuple[Claim, "_Chain"] | None
+# A full range, the moves that reach it, and whether to look to the right of it.
+_Round = tuple[int, int, _Chain, bool]
 
 
 def _weakest(claims: Iterable[Claim]) -> Claim:
@@ -160,27 +163,44 @@ class Matching:
         lo = max(lo, self.floor)
         if lo >= hi:
             return None
-        seats = self._seats
-        if (free := seats.last_free(hi)) >= lo:
-            return free
+        last = self._seats.last_free(hi)
+        if last == hi - 1 or lo == self.floor <= last:
+            return last
+        if last >= lo:
+            first = self._seats.first_free(lo)
+            return first if first - lo < hi - 1 - last else last
         if (window := self._tight.around(lo)) and hi <= window[1]:
             return None
+        return self._search(lo, hi, last, self._seats.first_free(hi))
+
+    def _search(self, lo: int, hi: int, free_left: int, free_right: int) -> int | None:
+        """Move claims out of a full range toward the nearest free position on either side."""
+        best, floor = self._seats.best, self.floor
         left, right = self._widen_left(lo), self._widen_right(hi)
-        rounds: deque[tuple[int, int, _Chain]] = deque([(lo, hi, None)])
-        while rounds:
-            start, end, moves = rounds.popleft()
-            latest = seats.best(start, end, _LATEST)
-            if latest.hi > right:
-                if (free := seats.last_free(latest.hi)) >= right:
-                    return self._shift((latest, moves), free)
-                rounds.append((right, latest.hi, (latest, moves)))
-                right = self._widen_right(latest.hi)
-            if left > self.floor and (earliest := seats.best(start, end, _EARLIEST)).lo < left:
-                reach = max(earliest.lo, self.floor)
-                if (free := seats.last_free(left)) >= reach:
-                    return self._shift((earliest, moves), free)
-                rounds.append((reach, left, (earliest, moves)))
-                left = self._widen_left(reach)
+        # A range reached by going one way seldom leads back the other way, so that is tried last.
+        onward: deque[_Round] = deque([(lo, hi, None, True), (lo, hi, None, False)])
+        backward: list[_Round] = []
+        while onward or backward:
+            start, end, moves, rightward = onward.popleft() if onward else backward.pop()
+            if rightward:
+                claim = best(start, end, _LATEST)
+                if claim.hi > free_right:
+                    return self._shift((claim, moves), self._seats.last_free(claim.hi))
+                if claim.hi <= right:
+                    continue
+                start, end, right = right, claim.hi, self._widen_right(claim.hi)
+            else:
+                if left == floor:
+                    continue
+                claim = best(start, end, _EARLIEST)
+                if (reach := max(claim.lo, floor)) <= free_left:
+                    return self._shift((claim, moves), self._seats.first_free(reach))
+                if reach >= left:
+                    continue
+                start, end, left = reach, left, self._widen_left(reach)
+            moves = claim, moves
+            onward.append((start, end, moves, rightward))
+            backward.append((start, end, moves, not rightward))
         self._tight.replace(left, right, tight=True)
         return None
 

@@ -80,17 +80,21 @@ class Scheduler(Generic[E]):
         return Conflict(witness, shed=victim)
 
     def replace(self, old: E, new: E) -> Conflict[E] | None:
-        """Swap two jobs in one step. A refusal leaves `old` as it was."""
-        before = [view.matching.unseated for view in self._views]
-        self.remove(old)
-        if all(v.matching.unseated < was for v, was in zip(self._views, before, strict=True)):
-            # A miss was already foretold for `old`, so `new` cannot make things worse.
+        """Swap two jobs in one step. If `new` would be refused or shed, `old` stays as it was."""
+        if self.remove_to_replace(old) or new.late:
             self.place(new)
             return None
         conflict = self.admit(new)
-        if conflict and conflict.refused:
+        if conflict and (conflict.refused or conflict.shed is new):
             self.place(old)
+            return Conflict(conflict.witness, refused=True)
         return conflict
+
+    def remove_to_replace(self, old: E) -> bool:
+        """Remove a job. True if that averts a miss, so that no successor can make things worse."""
+        before = [view.matching.unseated for view in self._views]
+        self.remove(old)
+        return all(v.matching.unseated < was for v, was in zip(self._views, before, strict=True))
 
     def place(self, entry: E) -> bool:
         """Queue a job whatever the policy; false if that makes one more miss unavoidable."""

@@ -76,6 +76,19 @@ class Seats:
             index = index << _SHIFT | (full[level].get(index, 0) ^ _ALL).bit_length() - 1
         return index
 
+    def first_free(self, start: int) -> int:
+        """The least free position from `start` on."""
+        full, index, level = self._full, start, 0
+        while not (gaps := (full[level].get(index >> _SHIFT, 0) ^ _ALL) >> (index & _MASK)):
+            index = (index >> _SHIFT) + 1
+            level += 1
+        index += (gaps & -gaps).bit_length() - 1
+        while level:
+            level -= 1
+            gaps = full[level].get(index, 0) ^ _ALL
+            index = index << _SHIFT | (gaps & -gaps).bit_length() - 1
+        return index
+
     def taken(self, start: int, end: int) -> list[int]:
         if end - start < len(self.claims):
             return [position for position in range(start, end) if position in self.claims]

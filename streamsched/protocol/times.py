@@ -31,7 +31,7 @@ _LONGEST_NS = 36_500 * DAY_NS
 _PLAUSIBLE_SECONDS = (10**9, 10**11)
 
 
-def parse_duration(value: str | int | float) -> int:
+def parse_duration(value: object) -> int:
     """Nanoseconds from seconds, or from text such as "250ms" or "1m30s"."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError('must be seconds, or text such as "250ms"')

@@ -114,10 +114,12 @@ class SchedulerAgainstRecomputation(RuleBasedStateMachine):
             self.pending.append(new)
             assert self.misses(self.pending) <= self.misses(before)
             return
-        self.settle(new, conflict)
         if conflict.refused:
+            assert self.overload != "warn" and not self.fits(self.pending, new)
             self.pending = before
-        elif self.overload == "warn":
+            return
+        self.settle(new, conflict)
+        if self.overload == "warn":
             assert self.misses(self.pending) == self.misses(before) + 1
 
     @rule(slots=st.integers(0, 3))

@@ -1,0 +1,100 @@
+"""What can be set for a lane, and which lanes there are."""
+
+import re
+from collections.abc import Callable
+from fnmatch import fnmatchcase
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from streamsched.core.model import OnMiss, OverloadPolicy
+from streamsched.engine.blackouts import Blackout
+from streamsched.protocol import topics
+from streamsched.protocol.limits import Limits, Nanoseconds, SettingsModel, duration
+from streamsched.protocol.requests import Machines, Recur
+from streamsched.protocol.timebase import Timebase
+from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, parse_duration
+
+Name = Annotated[str, AfterValidator(topics.check_name)]
+
+
+def slot_length(value: object) -> int:
+    slot_ns = parse_duration(value)
+    if not MILLISECOND_NS <= slot_ns <= 7 * DAY_NS or slot_ns % 1000:
+        raise ValueError("must lie between 1ms and 7d, in whole microseconds")
+    return slot_ns
+
+
+def _check_pattern(pattern: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_*-]{1,128}", pattern) or not 1 <= pattern.count("*") <= 3:
+        raise ValueError('must be a lane name with "*" for any text, such as "lamp-*"')
+    return pattern
+
+
+class LaneSettings(SettingsModel):
+    clock: Literal["wall", "stream", "manual"] = "wall"
+    slot_ns: Nanoseconds = duration("slot", "100ms")
+    machines: Machines = 1
+    on_miss: OnMiss = "drop"
+    overload: OverloadPolicy = "warn"
+    margin: Annotated[int, Field(ge=0, le=1_000_000)] = 0
+    default_deadline_in: Any = None
+    ack_timeout: Any = None
+    max_attempts: Annotated[int, Field(ge=1)] = 3
+    forward_allow: tuple[Annotated[str, AfterValidator(topics.check_filter)], ...] = ()
+    forward_spaces: bool = False
+    dispatch_per_machine: bool = False
+    horizon: Annotated[int, Field(ge=1, le=100_000)] = 600
+    blackouts: tuple[Blackout, ...] = ()
+    recurring: tuple[Recur, ...] = ()
+
+    def timebase(self) -> Timebase:
+        return Timebase(True, self.slot_ns) if self.clock == "wall" else Timebase(False)
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        timebase = self.timebase()
+        _check("slot", partial(slot_length, f"{self.slot_ns}ns"))
+        for name in ("default_deadline_in", "ack_timeout"):
+            if (value := getattr(self, name)) is not None:
+                _check(name, partial(_positive, timebase, value))
+        for number, blackout in enumerate(self.blackouts):
+            _check(f"blackouts[{number}]", partial(blackout.slots, timebase, 0, 0))
+        if self.margin and (self.overload == "warn" or not timebase.wall):
+            raise ValueError('margin: needs a wall lane with overload = "reject" or "shed"')
+        if len({each.id for each in self.recurring}) < len(self.recurring):
+            raise ValueError("recurring: two jobs have the same id")
+        return self
+
+
+def _positive(timebase: Timebase, value: object) -> None:
+    if timebase.span(value) == 0:
+        raise ValueError("must be more than 0")
+
+
+def _check(name: str, check: Callable[[], object]) -> None:
+    try:
+        check()
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+class EngineSettings(SettingsModel):
+    prefix: Annotated[str, AfterValidator(topics.check_prefix)] = topics.DEFAULT_PREFIX
+    node: Name = "main"
+    lanes: dict[Name, LaneSettings] = Field(default_factory=dict)
+    templates: dict[Annotated[str, AfterValidator(_check_pattern)], LaneSettings] = Field(
+        default_factory=dict
+    )
+    limits: Limits = Field(default_factory=Limits)
+
+    def named_lanes(self) -> dict[str, LaneSettings]:
+        return self.lanes if self.lanes or self.templates else {"default": LaneSettings()}
+
+    def for_lane(self, name: str) -> LaneSettings | None:
+        """A named lane's settings, or else those of the first template that matches."""
+        if named := self.named_lanes().get(name):
+            return named
+        fitting = (lane for pattern, lane in self.templates.items() if fnmatchcase(name, pattern))
+        return next(fitting, None) if topics.is_name(name) else None

@@ -1,0 +1,87 @@
+"""Keeps tables in a journal, and keeps the journal about the size of the tables.
+
+Clean-up writes every row again, a few with each commit, and then drops the records from before it
+began. There is no pause for a snapshot, and a crash at any point leaves a journal that is whole.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from streamsched.journal import tables
+from streamsched.journal.interface import Journal
+from streamsched.journal.tables import Changes, Row, Tables
+
+_SLACK_BYTES = 2**20
+_GROWTH = 3
+
+
+class Store:
+    def __init__(self, journal: Journal, *, slack_bytes: int = _SLACK_BYTES) -> None:
+        self.bytes = 0
+        self.clean_ups = 0
+        self._journal = journal
+        self._slack_bytes = slack_bytes
+        self._unsurveyed = True
+        self._copying: Iterator[Row] | None = None
+        self._copy_start: int | None = None
+        self._obsolete_bytes = 0
+        self._cleaned_bytes = 0
+        self._cleaned_live = 0
+        self._trim_before: int | None = None
+        self._copied = False
+
+    @property
+    def cleaning(self) -> bool:
+        return self._copying is not None or self._copied or self._trim_before is not None
+
+    @property
+    def copying(self) -> bool:
+        return self._copying is not None
+
+    async def load(self) -> Tables:
+        loaded = tables.new_changes()
+        async for _, record in self._journal.read():
+            tables.apply(record, loaded)
+            self.bytes += len(record)
+        return dict(loaded)
+
+    async def commit(self, changes: Tables) -> None:
+        record = tables.encode(changes)
+        position = await self._journal.append(record)
+        self.bytes += len(record)
+        self._unsurveyed = True
+        if (self.copying or self._copied) and self._copy_start is None:
+            self._copy_start = position
+        if self._copied:
+            self._trim_before, self._copy_start, self._copied = self._copy_start, None, False
+
+    @property
+    def needs_survey(self) -> bool:
+        """Whether `clean_if_worthwhile` might answer differently than it last did."""
+        return self._unsurveyed and self.bytes > self._slack_bytes and not self.cleaning
+
+    def clean_if_worthwhile(self, live_bytes: int, rows: Iterator[Row]) -> None:
+        self._unsurveyed = False
+        # `live_bytes` is a guess. Some churn since the last clean-up keeps a bad one from looping.
+        churned = self.bytes > self._cleaned_bytes * 1.25 or live_bytes * 2 < self._cleaned_live
+        if churned and self.bytes > self._slack_bytes + _GROWTH * live_bytes:
+            self._copying, self._obsolete_bytes, self._cleaned_live = rows, self.bytes, live_bytes
+
+    def copy_rows(self, changes: Changes, count: int) -> None:
+        """Add the next rows to the changes for the coming commit."""
+        rows = list(islice(self._copying or (), count))
+        for table, key, row in rows:
+            if row is not None:
+                changes[table][key] = row
+        if len(rows) < count:
+            # An empty table makes sure that there is a commit to end the copy.
+            changes.setdefault("service", {})
+            self._copying, self._copied = None, True
+
+    async def trim(self) -> None:
+        if self._trim_before is not None and await self._journal.trim(self._trim_before):
+            self._trim_before = None
+            self.bytes -= self._obsolete_bytes
+            self._cleaned_bytes = self.bytes
+            self.clean_ups += 1
+            self._unsurveyed = True

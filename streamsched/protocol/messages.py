@@ -1,0 +1,174 @@
+"""What the service publishes.
+
+The service writes these as plain JSON for speed, and its tests hold every message to these
+models. Readers ignore fields that they do not know, so later releases may add some. Times in
+RFC 3339 appear on wall lanes only.
+"""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Witness(Model):
+    """`jobs` pending jobs must run in slots `start <= t < end`, which hold only `capacity`."""
+
+    start: int
+    end: int
+    jobs: int
+    capacity: int
+    margin: int | None = Field(None, description="Spare slots left out of `capacity`.")
+    start_time: AwareDatetime | None = None
+    end_time: AwareDatetime | None = None
+
+
+class Result(Model):
+    """The answer to one item."""
+
+    status: Literal["accepted", "duplicate", "rejected", "ok"]
+    id: str | None = None
+    ref: str | None = None
+    reason: str | None = None
+    detail: str | None = None
+    state: str | None = None
+    attempt: int | None = None
+    slot: int | None = None
+    release_slot: int | None = None
+    deadline_slot: int | None = None
+    release: AwareDatetime | None = None
+    deadline: AwareDatetime | None = None
+    replaced: str | None = None
+    fits: bool | None = None
+    witness: Witness | None = None
+    earliest_deadline_slot: int | None = None
+    earliest_deadline: AwareDatetime | None = None
+    now: int | None = None
+
+
+class LaneMessage(Model):
+    lane: str
+    seq: int = Field(description="Counts from 1 for each lane and topic, across restarts.")
+    time: AwareDatetime | None = None
+
+
+class Receipt(LaneMessage):
+    """The answer to one message, with a result for each item."""
+
+    type: Literal["receipt"]
+    results: list[Result]
+
+
+class JobMessage(LaneMessage):
+    id: str
+    slot: int
+    release_slot: int
+    deadline_slot: int
+    release: AwareDatetime | None = None
+    deadline: AwareDatetime | None = None
+    key: str | None = None
+    recurring: str | None = None
+    forward_to: str | None = None
+    maybe_dispatched: bool = Field(False, description="An earlier attempt may have got through.")
+    payload: Any = None
+
+
+class Dispatch(JobMessage):
+    """A job's turn has come."""
+
+    type: Literal["dispatch"]
+    machine: int
+    attempt: int
+    late: bool = False
+    ack: bool = Field(False, description="The lane waits for an answer on `acks`.")
+
+
+class Missed(JobMessage):
+    """A job's deadline passed before it ran."""
+
+    type: Literal["missed"]
+    instances: int = Field(1, description="Instances of a recurring job missed in downtime.")
+
+
+class Shed(JobMessage):
+    """A job was dropped to make room."""
+
+    type: Literal["shed"]
+    priority: int
+    witness: Witness
+
+
+class Failed(JobMessage):
+    """A job ended without success, for a reason other than waiting too long."""
+
+    type: Literal["failed"]
+    reason: str
+    detail: str
+    attempt: int
+    witness: Witness | None = None
+
+
+class Overload(LaneMessage):
+    """`misses` more misses have become unavoidable."""
+
+    type: Literal["overload"]
+    id: str | None = Field(description="The job that caused it, if one did.")
+    slot: int
+    cause: str
+    misses: int
+    witness: Witness
+
+
+Alarm = Annotated[Missed | Overload | Shed | Failed, Field(discriminator="type")]
+
+
+class Counts(Model):
+    """Totals over the lane's life."""
+
+    accepted: int = 0
+    duplicate: int = 0
+    rejected: int = 0
+    dispatched: int = 0
+    late: int = 0
+    missed: int = 0
+    overload: int = 0
+    shed: int = 0
+    cancelled: int = 0
+    replaced: int = 0
+    done: int = 0
+    failed: int = 0
+    lost_slots: int = 0
+
+
+class Status(LaneMessage):
+    """A lane's clock, backlog and counts."""
+
+    type: Literal["status"]
+    node: str
+    clock: Literal["wall", "stream", "manual"]
+    now: int
+    slot_ns: int | None = None
+    machines: int
+    on_miss: str
+    overload: str
+    paused: bool
+    pending: int
+    awaiting_ack: int
+    recurring: int
+    unavoidable_misses: int
+    witness: Witness | None = None
+    slack: int | None = Field(None, description="Slots left for the most urgent released job.")
+    counts: Counts
+
+
+class Node(Model):
+    """Whether a service is online."""
+
+    type: Literal["node"] = "node"
+    node: str
+    online: bool
+    instance: str = Field(description="Differs for each run of the service.")
+    version: str

@@ -1,0 +1,148 @@
+"""What producers, workers and operators send."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
+
+MAX_MACHINES = 100_000
+
+Text = Annotated[str, Field(min_length=1)]
+Priority = Annotated[int, Field(ge=-(2**31), lt=2**31)]
+Machines = Annotated[int, Field(ge=1, le=MAX_MACHINES)]
+Encoding = Literal["json", "text", "base64"]
+
+# What a time means depends on the lane's clock, so the lane's timebase checks these.
+Instant = Annotated[
+    Any,
+    WithJsonSchema({"type": ["string", "number"]}),
+    Field(description="RFC 3339 or Unix seconds on a wall lane; otherwise a slot number."),
+]
+Span = Annotated[
+    Any,
+    WithJsonSchema({"type": ["string", "number"]}),
+    Field(description='Seconds or text such as "250ms" on a wall lane; otherwise whole slots.'),
+]
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    ref: Text | None = Field(None, description="Repeated in the result, to find one's own.")
+
+
+class Timed(Request):
+    release: Instant = None
+    release_in: Span = None
+    deadline: Instant = None
+    deadline_in: Span = None
+
+
+class Cargo(Request):
+    priority: Priority = 0
+    payload: Any = None
+    forward_to: str | None = None
+    encoding: Encoding | None = None
+
+
+class Submit(Timed, Cargo):
+    """A job."""
+
+    op: Literal["submit"] = "submit"
+    id: Text | None = None
+    key: Text | None = None
+
+
+class Check(Timed, Cargo):
+    """Asks whether a job would fit, and changes nothing."""
+
+    op: Literal["check"]
+    id: Text | None = None
+    key: Text | None = None
+
+
+class Amend(Timed):
+    """Changes the given fields of a pending job."""
+
+    op: Literal["amend"]
+    id: Text
+    priority: Priority | None = None
+    payload: Any = None
+
+
+class Cancel(Request):
+    """Withdraws a job, or a recurring job with its pending instances."""
+
+    op: Literal["cancel"]
+    id: Text
+
+
+class Lookup(Request):
+    """Asks for a job's state or outcome."""
+
+    op: Literal["lookup"]
+    id: Text
+
+
+class Advance(Request):
+    """Runs every slot before `to` on a stream or manual lane."""
+
+    op: Literal["advance"]
+    to: Instant
+
+
+class Recur(Cargo):
+    """Declares a job that is released at `offset`, and again after each `period`."""
+
+    op: Literal["recur"] = "recur"
+    id: Text
+    period: Span
+    offset: Span = 0
+    deadline_in: Span = None
+
+
+class Ack(Request):
+    """A worker's answer to a dispatch."""
+
+    id: Text
+    status: Literal["done", "failed"]
+    attempt: Annotated[int, Field(ge=1)] | None = None
+    detail: str | None = None
+
+
+class Pause(Request):
+    """Stops dispatching until `resume`, or until a given time."""
+
+    op: Literal["pause"]
+    until: Instant = None
+    resume_in: Span = None
+
+
+class Resume(Request):
+    """Ends a pause."""
+
+    op: Literal["resume"]
+
+
+class Configure(Request):
+    """Changes a lane's capacity."""
+
+    op: Literal["configure"]
+    machines: Machines | None = None
+    slot: Span = None
+
+
+# For each inbound channel, the request that each `op` names; None is an item with no `op`.
+REQUESTS: dict[str, dict[str | None, type[Request]]] = {
+    "jobs": {
+        None: Submit,
+        "submit": Submit,
+        "check": Check,
+        "amend": Amend,
+        "cancel": Cancel,
+        "lookup": Lookup,
+        "advance": Advance,
+        "recur": Recur,
+    },
+    "acks": {None: Ack},
+    "control": {"pause": Pause, "resume": Resume, "configure": Configure},
+}

@@ -1,0 +1,87 @@
+"""Topic names, and the rules that keep users' text from changing what a topic means."""
+
+import re
+from dataclasses import dataclass
+
+INBOUND = ("jobs", "acks", "control")
+DEFAULT_PREFIX = "streamsched"
+MAX_TOPIC_LENGTH = 1024
+
+_NAME = re.compile(r"[A-Za-z0-9-][A-Za-z0-9_-]{0,127}")
+_PREFIX = re.compile(r"[A-Za-z0-9_-]{1,64}(/[A-Za-z0-9_-]{1,64}){0,7}")
+
+
+def is_name(text: str) -> bool:
+    return _NAME.fullmatch(text) is not None
+
+
+def check_name(text: str) -> str:
+    if not is_name(text):
+        raise ValueError('must be 1 to 128 letters, digits, "-" and "_", not starting with "_"')
+    return text
+
+
+def check_prefix(text: str) -> str:
+    if not _PREFIX.fullmatch(text):
+        raise ValueError('must be letters, digits, "-" and "_", in levels joined by "/"')
+    return text
+
+
+def check_filter(text: str) -> str:
+    *leading, last = text.split("/")
+    plain = [level for level in leading if level != "+"] + ([] if last in ("+", "#") else [last])
+    if not text or any("+" in level or "#" in level for level in plain):
+        raise ValueError('must be a topic filter: "+" stands for one level, "#" for all the last')
+    return text
+
+
+def matches(topic_filter: str, topic: str) -> bool:
+    wanted, levels = topic_filter.split("/"), topic.split("/")
+    if wanted[-1] == "#":
+        wanted.pop()
+        levels = levels[: len(wanted)]
+    return len(wanted) == len(levels) and all(
+        want in ("+", level) for want, level in zip(wanted, levels, strict=True)
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class Topics:
+    prefix: str = DEFAULT_PREFIX
+
+    def of(self, lane: str, channel: str) -> str:
+        return f"{self.prefix}/{lane}/{channel}"
+
+    def node(self, name: str) -> str:
+        return f"{self.prefix}/_nodes/{name}"
+
+    def probe(self, name: str) -> str:
+        return f"{self.prefix}/_probe/{name}"
+
+    def inbound(self, lane: str = "+") -> list[str]:
+        return [self.of(lane, channel) for channel in INBOUND]
+
+    def split(self, topic: str) -> tuple[str, str] | None:
+        """The lane and channel of an inbound topic."""
+        head, _, channel = topic.rpartition("/")
+        prefix, _, lane = head.rpartition("/")
+        ours = prefix == self.prefix and channel in INBOUND and lane not in ("_nodes", "_probe")
+        return (lane, channel) if ours and len(topic) <= MAX_TOPIC_LENGTH else None
+
+    def check_forward(self, topic: str, allowed: tuple[str, ...], *, spaces: bool) -> None:
+        """Raise ValueError unless a job may have its payload published to `topic`."""
+        if not 0 < len(topic) <= MAX_TOPIC_LENGTH or not topic.isprintable():
+            raise ValueError(f"must be 1 to {MAX_TOPIC_LENGTH} printable characters")
+        # "*" and ">" are the wildcards of NATS, which the embedded broker is.
+        if "+" in topic or "#" in topic or {"*", ">"} & set(topic.split("/")):
+            raise ValueError("must not hold a wildcard")
+        if topic.startswith("$"):
+            raise ValueError('must not start with "$"')
+        if matches(f"{self.prefix}/#", topic):
+            raise ValueError("must not be one of streamsched's own topics")
+        if not any(matches(topic_filter, topic) for topic_filter in allowed):
+            raise ValueError("is not allowed by this lane's forward_allow setting")
+        if " " in topic and not spaces:
+            raise ValueError(
+                "holds a space, which NATS brokers refuse; on another, set forward_spaces = true"
+            )

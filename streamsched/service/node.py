@@ -1,0 +1,73 @@
+"""One running service as others see it, and the way that a single node runs."""
+
+import asyncio
+from dataclasses import dataclass, field
+
+from streamsched.broker import BrokerSettings
+from streamsched.engine.desk import Desk
+from streamsched.journal.sqlite import SqliteJournal
+from streamsched.protocol.topics import Topics
+from streamsched.service.presence import Presence
+from streamsched.service.runner import Runner, Session
+from streamsched.service.settings import Settings
+from streamsched.service.vitals import Vitals
+
+
+@dataclass(slots=True)
+class NodeState:
+    settings: Settings
+    vitals: Vitals = field(default_factory=Vitals)
+    # A single node has one runner for all its lanes; a cluster node has one for each that it owns.
+    runners: dict[str, Runner] = field(default_factory=dict)
+    # In a cluster, the node that owns each lane, including lanes that are not here.
+    owners: dict[str, str] = field(default_factory=dict)
+    # Why the node cannot take jobs, apart from a broker that is away.
+    problem: str | None = "starting"
+    started: asyncio.Event = field(default_factory=asyncio.Event)
+    stopping: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def connected(self) -> bool:
+        return self.started.is_set() and all(each.connected for each in self.runners.values())
+
+    @property
+    def ready(self) -> bool:
+        return self.problem is None and self.connected
+
+    def desks(self) -> dict[str, Desk]:
+        return {
+            name: desk for each in self.runners.values() for name, desk in each.engine.desks.items()
+        }
+
+
+def client_id(settings: Settings, name: str) -> str:
+    return f"{settings.prefix.replace('/', '_')}_{name}"
+
+
+async def run_alone(state: NodeState, broker: BrokerSettings, journal: SqliteJournal) -> None:
+    """Run every lane until `state.stopping` is set."""
+    settings, topics = state.settings, Topics(state.settings.prefix)
+    session = Session(
+        broker,
+        client_id(settings, settings.node),
+        topics.inbound(),
+        Presence(topics, settings.node),
+        look_for_rivals=bool(settings.broker),
+    )
+    runner = state.runners[""] = await Runner.recover(settings, journal, session, state.vitals)
+    state.problem = None
+
+    async def announce() -> None:
+        await runner.ready.wait()
+        state.started.set()
+
+    async def relay_stop() -> None:
+        await state.stopping.wait()
+        runner.stop()
+
+    helpers = [asyncio.create_task(announce()), asyncio.create_task(relay_stop())]
+    try:
+        await runner.run()
+    finally:
+        for helper in helpers:
+            helper.cancel()
