@@ -1,0 +1,1 @@
+"""Several nodes sharing the lanes, with leases and journals kept in NATS JetStream."""

@@ -1,0 +1,86 @@
+"""Where the NATS cluster is, and how to sign in to it. docs/cluster.md explains each key."""
+
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import urlsplit
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, model_validator
+
+from streamsched.broker.settings import join_address, split_address
+
+_NATS_PORT = 4222
+
+
+class ClusterSettings(BaseModel):
+    """With `cluster` empty, the service is a single node."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
+
+    cluster: tuple[str, ...] = ()
+    cluster_username: str | None = None
+    cluster_password: SecretStr | None = None
+    cluster_password_file: Path | None = None
+    cluster_ca_file: Path | None = None
+    cluster_cert_file: Path | None = None
+    cluster_key_file: Path | None = None
+    cluster_replicas: int = Field(default=3, ge=1, le=5)
+
+    @field_validator("cluster", mode="before")
+    @classmethod
+    def _split_cluster(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return [part.strip() for part in value.split(",") if part.strip()]
+        return value
+
+    @field_validator("cluster")
+    @classmethod
+    def _normalise_cluster(cls, urls: tuple[str, ...]) -> tuple[str, ...]:
+        normal = tuple(dict.fromkeys(map(_normalise, urls)))
+        if len({urlsplit(url).scheme for url in normal}) > 1:
+            raise ValueError("use tls:// for every NATS server, or for none")
+        return normal
+
+    @model_validator(mode="after")
+    def _check_cluster_combinations(self) -> Self:
+        if self.cluster_password is not None and self.cluster_password_file is not None:
+            raise ValueError("set cluster_password or cluster_password_file, not both")
+        has_password = self.cluster_password is not None or self.cluster_password_file is not None
+        if has_password != bool(self.cluster_username):
+            raise ValueError(
+                "cluster_username goes together with cluster_password or cluster_password_file"
+            )
+        if self.cluster_key_file and not self.cluster_cert_file:
+            raise ValueError("cluster_key_file needs cluster_cert_file")
+        if (self.cluster_ca_file or self.cluster_cert_file) and not uses_tls(self):
+            raise ValueError("cluster_ca_file and cluster_cert_file need tls:// cluster addresses")
+        return self
+
+
+def uses_tls(settings: ClusterSettings) -> bool:
+    return any(url.startswith("tls://") for url in settings.cluster)
+
+
+def mqtt_listeners(settings: ClusterSettings) -> tuple[str, ...]:
+    """The brokers to use when none is given: the NATS servers themselves, on MQTT's usual port."""
+    scheme, port = ("mqtts", 8883) if uses_tls(settings) else ("mqtt", 1883)
+    hosts = dict.fromkeys(urlsplit(url).hostname or "" for url in settings.cluster)
+    return tuple(f"{scheme}://{join_address(host, port)}" for host in hosts)
+
+
+def _normalise(text: str) -> str:
+    """Errors never quote the address, which may hold a secret."""
+    if "@" in text:
+        raise ValueError(
+            "keep credentials out of the address: set cluster_username, and cluster_password or "
+            "cluster_password_file"
+        )
+    try:
+        url = urlsplit(text if "://" in text else f"nats://{text}")
+        address = join_address(url.hostname or "", _NATS_PORT if url.port is None else url.port)
+        _, port = split_address(address)
+        extras = url.path.strip("/") or url.query or url.fragment
+        if port and url.scheme in ("nats", "tls") and not extras:
+            return f"{url.scheme}://{address}"
+    except ValueError:
+        pass
+    raise ValueError("a NATS server is nats://HOST:4222, or tls://HOST:4222 with TLS")
