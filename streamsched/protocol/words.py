@@ -1,0 +1,124 @@
+"""Alarms in plain words, for people at a terminal or a dashboard.
+
+Anyone may publish on an alarm topic and later releases may add fields, so nothing here trusts
+the shape of a message, and no character of it that could steer a terminal is passed on.
+"""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+Message = Mapping[str, Any]
+
+_LONGEST_NAME = 60
+_LONGEST_DETAIL = 200
+_JOB_CAUSES = {"arrival": "", "amend": " as amended", "retry": " on its retry"}
+_LANE_CAUSES = {
+    "lost_slots": "Lost slots make",
+    "paused": "The pause makes",
+    "configured": "A change of settings makes",
+    "clock_step": "A step of the clock makes",
+}
+
+
+def describe_alarm(alarm: Message) -> str:
+    """One line, with local times for a wall lane and slot numbers for any other."""
+    try:
+        match alarm["type"]:
+            case "missed":
+                return _missed(alarm)
+            case "overload":
+                return _overload(alarm)
+            case "shed":
+                priority = _plain(alarm["priority"])
+                return f"{_job(alarm)} (priority {priority}) was shed: {_proof(alarm)}"
+            case "failed":
+                return _failed(alarm)
+    except (AttributeError, LookupError, OSError, OverflowError, TypeError, ValueError):
+        pass
+    about = "" if alarm.get("id") is None else f' for job "{_plain(alarm["id"])}"'
+    return f'Alarm "{_plain(alarm.get("type", "unknown"))}"{about}'
+
+
+def describe_witness(witness: Message, now: int, now_time: str | None = None) -> str:
+    """An overfull window as seen from slot `now`, which starts at `now_time` on a wall lane."""
+    jobs, capacity = int(witness["jobs"]), int(witness["capacity"])
+    start, end = int(witness["start"]), int(witness["end"])
+    who = _count(jobs, "job")
+    if start > now:
+        who += f" released from {_moment(start, witness.get('start_time'), now_time)}"
+    # With several machines a slot holds several jobs.
+    unit = "place" if capacity > end - start else "slot"
+    if capacity <= 0:
+        need = f"{'has' if jobs == 1 else 'have'} no slot"
+    else:
+        need = f"need the {'only ' + unit if capacity == 1 else _count(capacity, unit)}"
+    words = f"{who} {need} before {_moment(end, witness.get('end_time'), now_time)}"
+    if margin := witness.get("margin"):
+        words += f", with {_count(int(margin), 'slot')} kept spare"
+    return words
+
+
+def _missed(alarm: Message) -> str:
+    deadline = _moment(alarm["deadline_slot"], alarm.get("deadline"), alarm.get("time"))
+    if (instances := int(alarm.get("instances", 1))) > 1:
+        series = _plain(alarm.get("recurring", alarm["id"]))
+        return f'Recurring job "{series}" missed {instances:,} deadlines, the first at {deadline}'
+    doubt = ", though an earlier attempt may have got through"
+    return f"{_job(alarm)} missed its deadline at {deadline}" + (
+        doubt if alarm.get("maybe_dispatched") else ""
+    )
+
+
+def _overload(alarm: Message) -> str:
+    cause, misses = alarm.get("cause", "arrival"), int(alarm.get("misses", 1))
+    if cause in _JOB_CAUSES and alarm.get("id") is not None:
+        return f"{_job(alarm)} overloads the lane{_JOB_CAUSES[cause]}: {_proof(alarm)}"
+    culprit = _LANE_CAUSES.get(cause, f'An overload ("{_plain(cause)}") makes')
+    return f"{culprit} {_count(misses, 'miss', 'misses')} unavoidable: {_proof(alarm)}"
+
+
+def _failed(alarm: Message) -> str:
+    attempts = int(alarm.get("attempt", 0))
+    after = f" after {attempts:,} attempts" if attempts > 1 else ""
+    if alarm.get("witness"):
+        why = _proof(alarm)
+    else:
+        why = _plain(alarm.get("detail") or alarm["reason"], _LONGEST_DETAIL)
+    return f"{_job(alarm)} failed{after}: {why}"
+
+
+def _proof(alarm: Message) -> str:
+    return describe_witness(alarm["witness"], alarm["slot"], alarm.get("time"))
+
+
+def _job(alarm: Message) -> str:
+    return f'Job "{_plain(alarm["id"])}"'
+
+
+def _count(number: int, one: str, many: str | None = None) -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def _moment(slot: int, time: object, now_time: object) -> str:
+    """A slot's start. The date is left out if it is that of `now_time`."""
+    if time is None:
+        return f"slot {int(slot)}"
+    moment = _local(time)
+    words = f"{moment:%H:%M:%S.%f}".rstrip("0").rstrip(".")
+    if now_time is not None and _local(now_time).date() != moment.date():
+        words += f" on {moment:%Y-%m-%d}"
+    return words
+
+
+def _local(time: object) -> datetime:
+    return datetime.fromisoformat(str(time)).astimezone()
+
+
+def _plain(value: object, longest: int = _LONGEST_NAME) -> str:
+    text = str(value)
+    if len(text) > longest:
+        text = text[: longest - 3] + "..."
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -1,0 +1,75 @@
+"""The HTTP listener."""
+
+from __future__ import annotations
+
+import errno
+import logging
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+
+from streamsched import log
+from streamsched.broker.settings import is_loopback, join_address, split_address
+from streamsched.errors import StreamschedError
+from streamsched.web.access import Access
+from streamsched.web.routes import application
+
+if TYPE_CHECKING:
+    from streamsched.service.node import NodeState
+
+_WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+class HttpError(StreamschedError):
+    """The dashboard cannot listen where it was told to."""
+
+
+@asynccontextmanager
+async def serve_http(state: NodeState) -> AsyncIterator[str | None]:
+    """Listen for the length of a block. Yields the dashboard's URL, or None if `http` is off."""
+    settings = state.settings
+    if settings.http == "off":
+        yield None
+        return
+    host, port = split_address(settings.http)
+    token = settings.http_token.get_secret_value().strip() if settings.http_token else None
+    if not token and not is_loopback(host):
+        raise HttpError(
+            f"the dashboard at {settings.http} would be open to other machines; set http_token "
+            "(or STREAMSCHED_HTTP_TOKEN), or use --http 127.0.0.1:PORT"
+        )
+    # aiohttp would log a malformed request's own lines, and one of them may hold the token.
+    silent = logging.Logger("streamsched.http", logging.CRITICAL + 1)
+    runner = web.AppRunner(
+        application(state, Access(token)), access_log=None, logger=silent, shutdown_timeout=0.5
+    )
+    with _listen(host, port, any_port="http" not in settings.model_fields_set) as listener:
+        await runner.setup()
+        try:
+            await web.SockSite(runner, listener).start()
+            yield f"http://{join_address(_WILDCARDS.get(host, host), listener.getsockname()[1])}/"
+        finally:
+            await runner.cleanup()
+
+
+def _listen(host: str, port: int, *, any_port: bool) -> socket.socket:
+    address = join_address(host, port)
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family)
+    except OSError as error:
+        taken = error.errno == errno.EADDRINUSE
+        if not (taken and any_port):
+            cause = "the port is in use" if taken else error.strerror
+            raise HttpError(
+                f"the dashboard cannot listen on {address}: {cause}; "
+                "choose another address with --http HOST:PORT, or use --http off"
+            ) from None
+    listener = _listen(host, 0, any_port=False)
+    log.warning(
+        "http.port_taken", wanted=address, using=join_address(host, listener.getsockname()[1])
+    )
+    return listener
