@@ -30,14 +30,14 @@ def describe_alarm(alarm: Message) -> str:
             case "overload":
                 return _overload(alarm)
             case "shed":
-                priority = _plain(alarm["priority"])
+                priority = printable(alarm["priority"])
                 return f"{_job(alarm)} (priority {priority}) was shed: {_proof(alarm)}"
             case "failed":
                 return _failed(alarm)
     except (AttributeError, LookupError, OSError, OverflowError, TypeError, ValueError):
         pass
-    about = "" if alarm.get("id") is None else f' for job "{_plain(alarm["id"])}"'
-    return f'Alarm "{_plain(alarm.get("type", "unknown"))}"{about}'
+    about = "" if alarm.get("id") is None else f' for job "{printable(alarm["id"])}"'
+    return f'Alarm "{printable(alarm.get("type", "unknown"))}"{about}'
 
 
 def describe_witness(witness: Message, now: int, now_time: str | None = None) -> str:
@@ -46,23 +46,23 @@ def describe_witness(witness: Message, now: int, now_time: str | None = None) ->
     start, end = int(witness["start"]), int(witness["end"])
     who = _count(jobs, "job")
     if start > now:
-        who += f" released from {_moment(start, witness.get('start_time'), now_time)}"
+        who += f" released from {describe_slot(start, witness.get('start_time'), now_time)}"
     # With several machines a slot holds several jobs.
     unit = "place" if capacity > end - start else "slot"
     if capacity <= 0:
         need = f"{'has' if jobs == 1 else 'have'} no slot"
     else:
         need = f"need the {'only ' + unit if capacity == 1 else _count(capacity, unit)}"
-    words = f"{who} {need} before {_moment(end, witness.get('end_time'), now_time)}"
+    words = f"{who} {need} before {describe_slot(end, witness.get('end_time'), now_time)}"
     if margin := witness.get("margin"):
         words += f", with {_count(int(margin), 'slot')} kept spare"
     return words
 
 
 def _missed(alarm: Message) -> str:
-    deadline = _moment(alarm["deadline_slot"], alarm.get("deadline"), alarm.get("time"))
+    deadline = describe_slot(alarm["deadline_slot"], alarm.get("deadline"), alarm.get("time"))
     if (instances := int(alarm.get("instances", 1))) > 1:
-        series = _plain(alarm.get("recurring", alarm["id"]))
+        series = printable(alarm.get("recurring", alarm["id"]))
         return f'Recurring job "{series}" missed {instances:,} deadlines, the first at {deadline}'
     doubt = ", though an earlier attempt may have got through"
     return f"{_job(alarm)} missed its deadline at {deadline}" + (
@@ -74,7 +74,7 @@ def _overload(alarm: Message) -> str:
     cause, misses = alarm.get("cause", "arrival"), int(alarm.get("misses", 1))
     if cause in _JOB_CAUSES and alarm.get("id") is not None:
         return f"{_job(alarm)} overloads the lane{_JOB_CAUSES[cause]}: {_proof(alarm)}"
-    culprit = _LANE_CAUSES.get(cause, f'An overload ("{_plain(cause)}") makes')
+    culprit = _LANE_CAUSES.get(cause, f'An overload ("{printable(cause)}") makes')
     return f"{culprit} {_count(misses, 'miss', 'misses')} unavoidable: {_proof(alarm)}"
 
 
@@ -84,7 +84,7 @@ def _failed(alarm: Message) -> str:
     if alarm.get("witness"):
         why = _proof(alarm)
     else:
-        why = _plain(alarm.get("detail") or alarm["reason"], _LONGEST_DETAIL)
+        why = printable(alarm.get("detail") or alarm["reason"], _LONGEST_DETAIL)
     return f"{_job(alarm)} failed{after}: {why}"
 
 
@@ -93,14 +93,14 @@ def _proof(alarm: Message) -> str:
 
 
 def _job(alarm: Message) -> str:
-    return f'Job "{_plain(alarm["id"])}"'
+    return f'Job "{printable(alarm["id"])}"'
 
 
 def _count(number: int, one: str, many: str | None = None) -> str:
     return f"{number:,} {one if number == 1 else many or one + 's'}"
 
 
-def _moment(slot: int, time: object, now_time: object) -> str:
+def describe_slot(slot: int, time: object, now_time: object) -> str:
     """A slot's start. The date is left out if it is that of `now_time`."""
     if time is None:
         return f"slot {int(slot)}"
@@ -115,7 +115,8 @@ def _local(time: object) -> datetime:
     return datetime.fromisoformat(str(time)).astimezone()
 
 
-def _plain(value: object, longest: int = _LONGEST_NAME) -> str:
+def printable(value: object, longest: int = _LONGEST_NAME) -> str:
+    """Someone's text, shortened, with its control characters spelled out."""
     text = str(value)
     if len(text) > longest:
         text = text[: longest - 3] + "..."

@@ -1,0 +1,169 @@
+"""One lane in full. Slot numbers go out as text, since a browser's numbers end at 2**53."""
+
+import time
+from collections import Counter
+
+from pydantic_core import to_json
+
+from streamsched.core.calendar import Calendar
+from streamsched.engine.desk import Desk
+from streamsched.engine.status import status_fields
+from streamsched.engine.voice import Fields
+from streamsched.protocol.timebase import LAST_SLOT, Timebase
+from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, format_duration
+from streamsched.protocol.words import describe_alarm, describe_slot, describe_witness, printable
+from streamsched.web.overview import condition, present_slot
+from streamsched.web.pace import Body, Pace
+from streamsched.web.sample import Sample, next_closure
+
+_PAST_ROWS = 6
+_COMING_ROWS = 14
+_FURTHER_MISSES = 3
+_CLOSURES = 8
+_CAPACITY_POINTS = 64
+_BLACKOUT_NOTICE_NS = 7 * DAY_NS
+
+
+async def lane_view(desk: Desk, node: str, pace: Pace) -> Body:
+    # All that changes is read before the first rest, so that the parts of the view agree.
+    lane, now_ns = desk.lane, time.time_ns()
+    timebase, now = lane.timebase, present_slot(lane, now_ns)
+    status, sample = status_fields(desk, node), Sample(lane.scheduler, now)
+    dispatches, alarms = list(lane.voice.recent_dispatches), list(lane.voice.recent_alarms)
+    level, words = condition(lane, now_ns)
+    held = lane.controls.paused
+    await pace.rest()
+    witness = status["witness"]
+    view = {
+        **status,
+        "name": lane.name,
+        "level": level,
+        "words": words,
+        "now": str(now),
+        "slot": format_duration(timebase.slot_ticks) if timebase.wall else None,
+        "slack": _text(status["slack"]),
+        "witness": witness and _witness(witness, timebase, now),
+        "notice": _notice(sample, timebase, held=held, paused=status["paused"]),
+        "sampled": len(sample.jobs),
+        "truncated": sample.truncated,
+    }
+    past = [
+        _row(each.id, each.release, each.deadline, "ran", each.slot, each.machine)
+        for each in dispatches[-_PAST_ROWS:]
+    ] + [
+        _row(each["id"], each["release_slot"], each["deadline_slot"], "missed", each["slot"])
+        for _, each in alarms[-_PAST_ROWS:]
+        if each["type"] == "missed" and each["slot"] <= now
+    ]
+    past = sorted(past, key=lambda row: (int(row["slot"]), row["fate"] == "ran"))[-_PAST_ROWS:]
+    view["past"], view["coming"] = past, await _coming(sample, pace)
+    view["closed"] = await _closures(sample.calendar, int(past[0]["slot"]) if past else now, pace)
+    view["demand"] = await _demand(sample, witness, pace)
+    view["alarms"] = []
+    for at_ns, alarm in reversed(alarms):
+        await pace.step()
+        at_ms = at_ns // MILLISECOND_NS
+        view["alarms"].append({"ms": at_ms, "type": alarm["type"], "words": describe_alarm(alarm)})
+    await pace.step()
+    return Body(to_json(view))
+
+
+async def _coming(sample: Sample, pace: Pace) -> list[Fields]:
+    """The next jobs, then the first few misses behind them."""
+    rows: list[Fields] = []
+    unplanned = dict.fromkeys(sample.jobs)
+    for event in sample.play():
+        await pace.step()
+        if event is None:
+            continue
+        job, slot, machine = event
+        del unplanned[job]
+        if len(rows) < _COMING_ROWS + (_FURTHER_MISSES if machine is None else 0):
+            fate = "doomed" if machine is None else "planned"
+            rows.append(_row(job.id, job.release, job.deadline, fate, slot, machine))
+    rest = list(unplanned)[: max(0, _COMING_ROWS - len(rows))]
+    return rows + [_row(job.id, job.release, job.deadline, "unplanned") for job in rest]
+
+
+async def _demand(sample: Sample, witness: Fields | None, pace: Pace) -> Fields:
+    """Jobs due and capacity, both summed from now, or from the start of the overfull window."""
+    await pace.step()
+    calendar, start = sample.calendar, witness["start"] if witness else sample.now
+    due = Counter(
+        max(job.deadline, start) for job in sample.jobs if max(job.release, sample.now) >= start
+    )
+    if witness:
+        span = (witness["end"] - start) * 3 // 2 + 2
+    else:
+        # One far deadline must not squeeze the near ones into a corner.
+        ahead = sorted(deadline - start for deadline in due) or [0]
+        span = max(min(ahead[-1], 3 * ahead[len(ahead) // 2]) * 9 // 8 + 1, 10)
+    jobs, total = [], 0
+    for deadline in sorted(due):
+        if deadline <= start + span:
+            total += due[deadline]
+            jobs.append((deadline - start, total))
+    await pace.step()
+    offsets = {span * point // _CAPACITY_POINTS for point in range(_CAPACITY_POINTS + 1)}
+    base = calendar.position(start)
+    capacity = [(each, calendar.position(start + each) - base) for each in sorted(offsets)]
+    return {"start": str(start), "span": span, "jobs": jobs, "capacity": capacity}
+
+
+async def _closures(calendar: Calendar, since: int, pace: Pace) -> list[tuple[str, str]]:
+    found: list[tuple[str, str]] = []
+    while len(found) < _CLOSURES and (closure := next_closure(calendar, since, LAST_SLOT)):
+        found.append((str(closure[0]), str(since := closure[1])))
+        await pace.step()
+    return found
+
+
+def _notice(sample: Sample, timebase: Timebase, *, held: bool, paused: bool) -> str | None:
+    if held:
+        return "Paused until it is told to resume. The plan shows what would run if it resumed now."
+    now = sample.now
+    until = now + timebase.up(_BLACKOUT_NOTICE_NS) if timebase.wall else LAST_SLOT
+    if (closure := next_closure(sample.calendar, now, until)) is None:
+        return None
+    start, end = (
+        describe_slot(slot, _time(timebase, slot), _time(timebase, now)) for slot in closure
+    )
+    if closure[0] > now:
+        return f"The next blackout lasts from {start} until {end}."
+    return f"{'Paused' if paused else 'In a blackout'} until {end}."
+
+
+def _witness(witness: Fields, timebase: Timebase, now: int) -> Fields:
+    return {
+        "start": str(witness["start"]),
+        "end": str(witness["end"]),
+        "jobs": witness["jobs"],
+        "capacity": witness["capacity"],
+        "words": describe_witness(witness, now, _time(timebase, now)),
+    }
+
+
+def _row(
+    job_id: str,
+    release: int,
+    deadline: int,
+    fate: str,
+    slot: int | None = None,
+    machine: int | None = None,
+) -> Fields:
+    return {
+        "id": printable(job_id),
+        "release": str(release),
+        "deadline": str(deadline),
+        "fate": fate,
+        "slot": _text(slot),
+        "machine": machine,
+    }
+
+
+def _time(timebase: Timebase, slot: int) -> str | None:
+    return timebase.text(slot) if timebase.wall else None
+
+
+def _text(number: int | None) -> str | None:
+    return None if number is None else str(number)

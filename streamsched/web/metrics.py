@@ -1,0 +1,122 @@
+"""The Prometheus exposition, written a few samples at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from streamsched.engine.lane import LiveLane
+from streamsched.web.pace import Body, Pace
+
+if TYPE_CHECKING:
+    from streamsched.service.node import NodeState
+    from streamsched.service.runner import Runner
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_SAMPLES_A_STEP = 8
+_RESULTS = ("accepted", "duplicate", "rejected")
+_OUTCOMES = ("dispatched", "late", "missed", "shed", "cancelled", "replaced", "done", "failed")
+
+Samples = Iterable[tuple[tuple[str, ...], float]]
+
+
+class _Family(NamedTuple):
+    name: str
+    help: str
+    labels: tuple[str, ...]
+    samples: Samples
+
+
+class _Ready(Collector):
+    def __init__(self, metric: Metric) -> None:
+        self._metric = metric
+
+    def collect(self) -> Iterable[Metric]:
+        return [self._metric]
+
+
+async def exposition(state: NodeState, pace: Pace) -> Body:
+    body = Body()
+    for histogram in (state.vitals.lateness_seconds, state.vitals.commit_seconds):
+        await pace.rest()
+        for metric in histogram.collect():
+            metric.samples = [each for each in metric.samples if not each.name.endswith("_created")]
+            body.add(generate_latest(_Ready(metric)))
+    await pace.rest()
+    for family in _families(state):
+        kind = CounterMetricFamily if family.name.endswith("_total") else GaugeMetricFamily
+        samples, first = iter(family.samples), True
+        while (some := list(islice(samples, _SAMPLES_A_STEP))) or first:
+            part = kind(f"streamsched_{family.name}", family.help, labels=family.labels)
+            for labels, value in some:
+                part.add_metric(labels, value)
+            text = generate_latest(_Ready(part))
+            # The HELP and TYPE lines may stand only once.
+            body.add(text if first else text.split(b"\n", 2)[2])
+            first = False
+            await pace.step()
+    return body
+
+
+def _families(state: NodeState) -> Iterator[_Family]:
+    desks, runners = state.desks(), list(state.runners.values())
+
+    def of_node(name: str, text: str, value: float) -> _Family:
+        return _Family(name, text, (), [((), value)])
+
+    def of_runners(name: str, text: str, read: Callable[[Runner], int]) -> _Family:
+        return of_node(name, text, sum(map(read, runners)))
+
+    def of_lanes(name: str, text: str, read: Callable[[LiveLane], int]) -> _Family:
+        samples = (((lane,), read(desk.lane)) for lane, desk in desks.items())
+        return _Family(name, text, ("lane",), samples)
+
+    def of_counts(name: str, text: str, label: str, keys: tuple[str, ...]) -> _Family:
+        samples = (
+            ((lane, key), desk.lane.counts[key]) for lane, desk in desks.items() for key in keys
+        )
+        return _Family(name, text, ("lane", label), samples)
+
+    yield of_node("ready", "1 if the node takes jobs.", state.ready)
+    yield of_node("broker_connected", "1 if the broker is connected.", state.connected)
+    yield of_runners(
+        "outgoing_messages",
+        "Messages that the broker has yet to confirm.",
+        lambda runner: len(runner.engine.outbox),
+    )
+    yield of_runners(
+        "journal_bytes", "Size of the journal's records.", lambda runner: runner.store.bytes
+    )
+    yield of_counts("requests_total", "Jobs accepted, repeats and refusals.", "result", _RESULTS)
+    yield of_counts("jobs_total", "What became of jobs.", "outcome", _OUTCOMES)
+    yield of_lanes("overloads_total", "Overload alarms.", lambda lane: lane.counts["overload"])
+    yield of_lanes(
+        "lost_slots_total",
+        "Slots that passed unused while jobs waited.",
+        lambda lane: lane.counts["lost_slots"],
+    )
+    yield of_lanes(
+        "pending_jobs", "Jobs waiting for a slot.", lambda lane: len(lane.scheduler.queue)
+    )
+    yield of_lanes(
+        "awaiting_ack_jobs", "Jobs waiting for a worker's answer.", lambda lane: len(lane.awaiting)
+    )
+    yield of_lanes(
+        "unavoidable_misses",
+        "Pending jobs that no schedule can save.",
+        lambda lane: lane.scheduler.unavoidable_misses,
+    )
+    yield of_lanes("lane_paused", "1 if the lane is paused.", lambda lane: lane.paused)
+    owners = {**state.owners, **dict.fromkeys(desks, state.settings.node)}
+    yield _Family(
+        "lane_owner",
+        "1 for the node that owns the lane.",
+        ("lane", "node"),
+        ((pair, 1) for pair in owners.items() if pair[1]),
+    )

@@ -1,0 +1,78 @@
+"""The node and a line for each lane, as the page's banner and list need them."""
+
+from __future__ import annotations
+
+import time
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from pydantic_core import to_json
+
+from streamsched.engine.lane import LiveLane
+from streamsched.protocol.times import SECOND_NS
+from streamsched.protocol.words import printable
+from streamsched.web.pace import Body, Pace
+
+if TYPE_CHECKING:
+    from streamsched.service.node import NodeState
+
+_RECENT_NS = 60 * SECOND_NS
+_LOSSES = {"missed": "Missed a deadline", "shed": "Shed a job", "failed": "A job failed"}
+
+
+class Condition(NamedTuple):
+    level: Literal["bad", "warn", "ok", "away"]
+    words: str
+
+
+def present_slot(lane: LiveLane, now_ns: int) -> int:
+    """An idle wall lane is not woken just to move its clock."""
+    return max(lane.now, lane.timebase.up(now_ns)) if lane.timebase.wall else lane.now
+
+
+def condition(lane: LiveLane, now_ns: int) -> Condition:
+    scheduler = lane.scheduler
+    if misses := scheduler.unavoidable_misses:
+        return Condition("bad", f"{misses:,} will miss")
+    for at_ns, alarm in reversed(lane.voice.recent_alarms):
+        if now_ns - at_ns > _RECENT_NS:
+            break
+        if alarm["type"] in _LOSSES:
+            return Condition("bad", _LOSSES[alarm["type"]])
+    if lane.paused:
+        return Condition("warn", "Paused")
+    now = present_slot(lane, now_ns)
+    if scheduler.calendar.next_open(now) > now:
+        return Condition("ok", "In a blackout")
+    return Condition("ok", "On schedule" if len(scheduler.queue) else "Idle")
+
+
+def why_not_ready(state: NodeState) -> str | None:
+    if state.problem is not None:
+        return printable(state.problem, 300)
+    return None if state.connected else "the broker is away"
+
+
+async def overview(state: NodeState, pace: Pace) -> Body:
+    desks, owners, node = state.desks(), dict(state.owners), state.settings.node
+    head = {
+        "node": node,
+        "cluster": bool(owners),
+        "trouble": why_not_ready(state),
+        "utc_offset_s": time.localtime().tm_gmtoff,
+    }
+    body, comma = Body(to_json(head)[:-1] + b',"lanes":['), b""
+    names = {**(state.settings.named_lanes() if owners else {}), **owners, **desks}
+    for name in names:
+        await pace.step()
+        owner, pending = owners.get(name), None
+        if desk := desks.get(name):
+            owner, pending = node, len(desk.lane.scheduler.queue)
+            summary = condition(desk.lane, time.time_ns())
+        elif owner:
+            summary = Condition("away", "Starting" if owner == node else "On another node")
+        else:
+            summary = Condition("bad", "No owner")
+        body.add(comma + to_json((name, *summary, pending, owner)))
+        comma = b","
+    body.add(b"]}")
+    return body
