@@ -7,7 +7,7 @@ from streamsched import log
 from streamsched.service import Settings, load_settings, serve
 from streamsched.service.process import run_until_signalled
 
-_FLAGS = ("broker", "listen", "data", "http", "node", "prefix", "log_format")
+_FLAGS = ("broker", "listen", "data", "http", "cluster", "node", "prefix", "log_format")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", metavar="DIR", help="the journal (default streamsched-data)")
     parser.add_argument(
         "--http", metavar="HOST:PORT|off", help="dashboard and metrics (default 127.0.0.1:8080)"
+    )
+    parser.add_argument(
+        "--cluster", metavar="nats://A,nats://B,...", help="keep the journal in JetStream"
     )
     parser.add_argument("--node", metavar="NAME", help="this service's name (default main)")
     parser.add_argument("--prefix", help="the start of every topic (default streamsched)")

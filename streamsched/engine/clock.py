@@ -84,6 +84,12 @@ def set_back(lane: LiveLane, recurring: Recurring, from_ns: int) -> None:
             release, deadline = release and release - shift_ns, deadline - shift_ns
         ticket.set_window(Window(release, deadline, relative), lane.timebase, now)
         lane.jobs.save(ticket)
+    controls = lane.controls
+    if controls.until is not None:
+        if controls.until <= from_ns:
+            controls.until = None
+        elif controls.relative:
+            controls.until -= shift_ns
     for ticket in list(lane.awaiting.values()):
         lane.await_answer(ticket)
     for series in recurring.running():

@@ -2,12 +2,17 @@
 
 from streamsched import log
 from streamsched.engine.engine import Engine
-from streamsched.engine.outbox import Attempt, Outgoing
+from streamsched.engine.outbox import FORWARD, Attempt, Outgoing
 from streamsched.engine.ticket import Stage
+from streamsched.engine.voice import without_payload
 from streamsched.protocol.parsing import Refusal
 
-# A message that is first in line this many times when the broker hangs up is taken as the cause.
+# MQTT 3.1.1 can refuse only by hanging up. A large message, or one on a topic of a user's choice,
+# is taken as the cause if it is first in line this many times.
 _HANG_UPS = 5
+_SUSPECT_BYTES = 64 * 1024
+_HANGS_UP = "it hangs up whenever this is sent"
+_UNSENDABLE = (_HANGS_UP, "Packet too large")
 
 
 class Delivery:
@@ -15,8 +20,9 @@ class Delivery:
         self._engine = engine
         self._outbox = engine.outbox
 
-    def connected(self) -> None:
+    def connected(self, now_ns: int | None = None) -> None:
         engine = self._engine
+        engine.set_time(now_ns or engine.context.now_ns)
         engine.context.dispatching = True
         for desk in engine.desks.values():
             if desk.lane.timebase.wall:
@@ -27,10 +33,11 @@ class Delivery:
 
     def disconnected(self) -> None:
         self._engine.context.dispatching = False
-        if first := self._outbox.oldest_in_flight():
+        first = self._outbox.oldest_in_flight()
+        if first and (first.channel == FORWARD or len(first.body) > _SUSPECT_BYTES):
             first.hang_ups += 1
             if first.hang_ups >= _HANG_UPS:
-                self.confirmed(first, "the broker hangs up whenever it is sent")
+                self.confirmed(first, _HANGS_UP)
         for message in self._outbox.reset():
             self._recall(message)
 
@@ -49,9 +56,12 @@ class Delivery:
 
     def confirmed(self, message: Outgoing, refusal: str | None) -> None:
         # A refused alarm may be the only word of a job's end, so it is kept and sent again.
-        keep = refusal is not None and message.channel == "alarms"
-        if not self._outbox.land(message, keep=keep):
+        alarm = refusal is not None and message.channel == "alarms"
+        bare = without_payload(message.body) if alarm and refusal in _UNSENDABLE else None
+        if not self._outbox.land(message, keep=alarm and bare is None):
             return
+        if bare:
+            self._outbox.stage(Outgoing(message.lane, message.channel, message.topic, bare))
         if refusal is not None:
             log.error("broker.publish_refused", topic=message.topic, cause=refusal)
             self._refused(message, f"the broker refused {message.topic}: {refusal}")
@@ -70,10 +80,16 @@ class Delivery:
         if attempt := message.attempt:
             if self._is_current(message.lane, attempt):
                 lane.fail(attempt.ticket, Refusal("publish_refused", detail))
-        elif message.about:
-            fields = {**message.about, "reason": "publish_refused", "detail": detail}
-            lane.voice.alarm("failed", lane.now, fields)
-            lane.counts["failed"] += 1
+        elif about := message.about:
+            ticket = lane.jobs.live.get(about["id"])
+            if ticket and ticket.attempt:
+                if ticket.stage is Stage.PENDING:
+                    lane.scheduler.remove(ticket)
+                lane.fail(ticket, Refusal("publish_refused", detail))
+            elif lane.jobs.revise(about["id"], "dispatched", "failed"):
+                fields = {**about, "reason": "publish_refused", "detail": detail}
+                lane.voice.alarm("failed", lane.now, fields)
+                lane.counts["failed"] += 1
         else:
             return
         self._engine.touch(desk)

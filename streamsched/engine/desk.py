@@ -70,17 +70,16 @@ class Desk:
         holder = None
         if request.key is not None:
             extras, holder = {**extras, "key": request.key}, lane.jobs.by_key.get(request.key)
+        if replaced := holder if holder and holder.stage is Stage.PENDING else None:
+            extras["replaced"] = replaced.id
         ticket = lane.new_ticket(job_id, request.priority, payload, extras)
         ticket.set_window(window, lane.timebase, lane.now)
-        replaced = holder if holder and holder.stage is Stage.PENDING else None
         lane.admit(ticket, "arrival", replaced)
         result = {"status": "accepted", **lane.voice.window(ticket)}
         if replaced:
             result["replaced"] = replaced.id
         elif holder:
-            # It is on its way already, but must not come back and overwrite the newer one.
-            holder.extras = {**holder.extras, "superseded": True}
-            lane.jobs.save(holder)
+            lane.supersede(holder)
         lane.counts["accepted"] += 1
         return result
 
@@ -152,6 +151,8 @@ class Desk:
             return {"status": "duplicate", "state": "recurring"}
         if request.id in self.lane.jobs.live:
             raise invalid("id", "belongs to a job that does not recur")
+        if any(request.id == each.id for each in self.lane.settings.recurring):
+            raise invalid("id", "belongs to a recurring job in the config file; change it there")
         self.recurring.declare(series)
         return {"status": "ok", **(self._state(series.id) or {})}
 
@@ -172,20 +173,20 @@ class Desk:
         until = read_time(lane, ("until", "resume_in"), request.until, request.resume_in, origin)
         if until is not None and until <= lane.now_ticks:
             raise invalid("until", "the end of a pause must lie in the future")
-        self._set_pause(until is None, None if until is None else (lane.now_ticks, until))
+        self._set_pause(until is None, until, relative=request.until is None)
         log.info("lane.paused", lane=lane.name)
         return {"status": "ok"}
 
     def _resume(self, _request: requests.Resume, _: int) -> Fields:
-        self._set_pause(False, None)
+        self._set_pause(False, None, relative=False)
         log.info("lane.resumed", lane=self.lane.name)
         return {"status": "ok"}
 
-    def _set_pause(self, indefinite: bool, stretch: tuple[int, int] | None) -> None:
+    def _set_pause(self, indefinite: bool, until: int | None, *, relative: bool) -> None:
         controls = self.lane.controls
-        was_closed = controls.pause is not None and self.lane.paused
-        controls.paused, controls.pause = indefinite, stretch
-        if stretch or was_closed:
+        was_closed = self.lane.paused and not controls.paused
+        controls.paused, controls.until, controls.relative = indefinite, until, relative
+        if until or was_closed:
             self.lane.replan("paused")
 
     def _configure(self, request: requests.Configure, _: int) -> Fields:
@@ -212,20 +213,24 @@ class Desk:
             slot_ns = slot_length(value)
         except ValueError as error:
             raise invalid("slot", error) from None
-        if any(series.period < slot_ns for series in self.recurring.running()):
-            raise invalid("slot", "is longer than the period of a recurring job")
+        if any(not series.suits(slot_ns) for series in self.recurring.series.values()):
+            raise invalid("slot", "is longer than the period or deadline of a recurring job")
         return slot_ns
 
     def _state(self, job_id: str) -> Fields | None:
         lane = self.lane
         if ticket := lane.jobs.live.get(job_id):
-            state = _STATES[ticket.stage]
-            return {**lane.voice.window(ticket), "state": state, "attempt": ticket.attempt}
-        if series := self.recurring.active(job_id):
-            return {"id": series.id, "state": "recurring"}
-        if ended := lane.jobs.ended(job_id):
-            return {"state": ended.state, "slot": ended.slot, "attempt": ended.attempt}
-        return None
+            state = lane.voice.window(ticket)
+            state.update(state=_STATES[ticket.stage], attempt=ticket.attempt)
+            replaced = ticket.extras.get("replaced")
+        elif self.recurring.active(job_id):
+            return {"state": "recurring"}
+        elif ended := lane.jobs.ended(job_id):
+            state = {"state": ended.state, "slot": ended.slot, "attempt": ended.attempt}
+            replaced = ended.replaced
+        else:
+            return None
+        return state if replaced is None else {**state, "replaced": replaced}
 
     def _not_pending(self, job_id: str) -> Refusal:
         if state := self._state(job_id):

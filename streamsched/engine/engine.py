@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from pydantic_core import to_json
@@ -11,15 +12,14 @@ from streamsched.engine import clock, outbox, recovery
 from streamsched.engine.context import Context
 from streamsched.engine.desk import Desk, Steps
 from streamsched.engine.lane import LiveLane
-from streamsched.engine.outbox import Outbox, Outgoing
+from streamsched.engine.outbox import Outgoing
 from streamsched.engine.settings import EngineSettings, LaneSettings
 from streamsched.engine.status import status_fields
 from streamsched.engine.timers import Timers
 from streamsched.engine.voice import Fields
-from streamsched.journal.tables import Row, Tables, new_changes
+from streamsched.journal.tables import Row, Tables
 from streamsched.protocol.parsing import Refusal, did_you_mean, labels, read_items, read_request
 from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
-from streamsched.protocol.topics import Topics
 
 # A smaller step back is waited out, so that no slot number is used twice.
 _CLOCK_STEP_NS = SECOND_NS
@@ -53,15 +53,12 @@ class Engine:
         owns: Callable[[str], bool] = lambda lane: True,
     ) -> None:
         """Recover from `tables`. Messages for a lane that `owns` denies are passed over."""
-        changes = new_changes()
         self.settings = settings
-        self.outbox = Outbox(changes, settings.limits)
+        self.context = Context.create(settings, now_ns)
+        self.outbox = self.context.outbox
         self.desks: dict[str, Desk] = {}
         self.inbox_bytes = 0
         self.timers = Timers()
-        self.context = Context(
-            Topics(settings.prefix), settings.limits, changes, self.outbox, now_ns
-        )
         self._new_id = new_id
         self._owns = owns
         self._inbox: deque[Letter] = deque()
@@ -78,7 +75,9 @@ class Engine:
 
     def receive(self, letter: Letter) -> None:
         self.inbox_bytes += len(letter.body) + _MESSAGE_OVERHEAD_BYTES
-        self._inbox.append(letter)
+        # While a small step back is waited out, "from now" counts from where the lanes stand.
+        late = letter.arrived_ns < self._latest_ns
+        self._inbox.append(letter._replace(arrived_ns=self._latest_ns) if late else letter)
 
     def set_time(self, now_ns: int) -> None:
         self.context.now_ns = now_ns
@@ -196,16 +195,17 @@ class Engine:
         if address is None or not self._owns(address[0]):
             return
         name, channel = address
-        limits = self.settings.limits
-        try:
-            items = read_items(letter.body, limits)
-        except Refusal as refusal:
-            self._refuse_all(name, [None], refusal)
-            return
         try:
             desk = self.desks.get(name) or self._open_on_demand(name)
         except Refusal as refusal:
-            self._refuse_all(name, items, refusal)
+            self._answer_stray(name, letter.body, refusal)
+            return
+        try:
+            items = read_items(letter.body, self.settings.limits)
+        except Refusal as refusal:
+            desk.lane.counts["rejected"] += 1
+            desk.lane.voice.receipt([refusal.result()])
+            self.touch(desk)
             return
         results: list[Fields] = []
         for item in items:
@@ -232,7 +232,7 @@ class Engine:
                     yield
         try:
             request = read_request(item, channel, limits)
-            result = yield from desk.answer(request, min(arrived_ns, self.context.now_ns))
+            result = yield from desk.answer(request, min(arrived_ns, self._latest_ns))
         except Refusal as refusal:
             result = refusal.result()
         if result["status"] in ("rejected", "duplicate"):
@@ -241,13 +241,11 @@ class Engine:
             yield from clock.advance(lane, desk.recurring, lane.now)
         return {**labels(item, limits), **result}
 
-    def _refuse_all(self, name: str, items: list[Any], refusal: Refusal) -> None:
+    def _answer_stray(self, name: str, body: bytes, refusal: Refusal) -> None:
+        items = [None]
+        with suppress(Refusal):
+            items = read_items(body, self.settings.limits)
         results = [{**labels(item, self.settings.limits), **refusal.result()} for item in items]
-        if desk := self.desks.get(name):
-            desk.lane.counts["rejected"] += len(results)
-            desk.lane.voice.receipt(results)
-            self.touch(desk)
-            return
         # Lanes that do not exist share one counter, since anyone can name any number of them.
         self._stray_seq += 1
         receipt = {"type": "receipt", "results": results, "lane": name, "seq": self._stray_seq}
@@ -264,6 +262,7 @@ class Engine:
         log.info("lane.opened", lane=name)
         desk = self._open(name, settings)
         recovery.declare_configured(desk)
+        self.touch(desk)
         return desk
 
     def _open(self, name: str, settings: LaneSettings) -> Desk:
@@ -271,6 +270,7 @@ class Engine:
         return desk
 
     def _recover(self, tables: Tables) -> None:
+        recovery.try_templates(self.settings, self.context.now_ns)
         self.outbox.restore(tables.pop(outbox.TABLE, {}))
         stored = tables.pop("lanes", {})
         for name in {**dict.fromkeys(filter(self._owns, self.settings.named_lanes())), **stored}:

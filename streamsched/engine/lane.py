@@ -24,8 +24,9 @@ _STALE_AFTER_NS = SECOND_NS // 4
 class Controls:
     """What an operator has set, over and above the lane's settings."""
 
-    paused: bool = False
-    pause: tuple[int, int] | None = None  # the ticks of a pause whose end is known
+    paused: bool = False  # with no end in sight
+    until: int | None = None  # the tick at which a timed pause ends
+    relative: bool = False  # whether that end moves when the clock is set back
     # For each changed setting: the value in force, and the configured one that it overrides.
     overrides: dict[str, tuple[int, int]] = field(default_factory=dict)
 
@@ -60,8 +61,7 @@ class LiveLane:
 
     @property
     def paused(self) -> bool:
-        pause = self.controls.pause
-        return self.controls.paused or (pause is not None and self.now_ticks < pause[1])
+        return self.controls.paused or self.now_ticks < (self.controls.until or 0)
 
     def setting(self, name: str) -> int:
         override = self.controls.overrides.get(name)
@@ -79,8 +79,8 @@ class LiveLane:
                 timebase, now * timebase.slot_ticks, now_ns + 3 * ahead_ns
             )
         ]
-        if pause := self.controls.pause:
-            closed.append((timebase.down(pause[0]), timebase.up(pause[1])))
+        if self.controls.until:
+            closed.append((0, timebase.up(self.controls.until)))
         self.scheduler = Scheduler(
             Calendar(self.setting("machines"), closed),
             now=now,
@@ -135,6 +135,11 @@ class LiveLane:
         if ticket.stage is Stage.PENDING:
             self.scheduler.remove(ticket)
         self.end(ticket, state)
+
+    def supersede(self, ticket: Ticket) -> None:
+        """See that a job which is on its way already never comes back."""
+        ticket.extras = {**ticket.extras, "superseded": True}
+        self.jobs.save(ticket)
 
     def end(self, ticket: Ticket, state: str) -> None:
         self.awaiting.pop(ticket.id, None)
@@ -208,12 +213,12 @@ class LiveLane:
         """Offer a dispatched job to the lane again, like a new arrival."""
         self.awaiting.pop(ticket.id, None)
         if "superseded" in ticket.extras:
-            self.fail(ticket, Refusal("replaced", f"{why}, and a newer job has its key"))
+            self.fail(ticket, Refusal("superseded", f"{why}, and it is no longer wanted"))
         elif ticket.attempt >= self.settings.max_attempts:
             self.fail(ticket, Refusal("max_attempts", f"{why}, and no attempt is left"))
         elif ticket.deadline <= self.now or ticket.late:
             if self.settings.on_miss == "late":
-                self._requeue(ticket)
+                self._requeue(ticket, "retry")
             else:
                 self.fail(ticket, Refusal("deadline", f"{why}, and no slot is left"))
         elif (conflict := self.scheduler.admit(ticket)) and conflict.refused:
@@ -231,14 +236,15 @@ class LiveLane:
             ticket.extras = {**ticket.extras, "maybe_dispatched": True}
         why = "the broker never confirmed its dispatch"
         if "superseded" in ticket.extras:
-            self.fail(ticket, Refusal("replaced", f"{why}, and a newer job has its key"))
-        elif not self._requeue(ticket):
-            self._warn(ticket.id, "lost_slots", self.scheduler.witness(ticket))
+            self.fail(ticket, Refusal("superseded", f"{why}, and it is no longer wanted"))
+        else:
+            self._requeue(ticket, "lost_slots")
 
-    def _requeue(self, ticket: Ticket) -> bool:
+    def _requeue(self, ticket: Ticket, cause: str) -> None:
         ticket.stage = Stage.PENDING
         self.jobs.save(ticket)
-        return self.scheduler.place(ticket)
+        if not self.scheduler.place(ticket):
+            self._warn(ticket.id, cause, self.scheduler.witness(ticket))
 
     def _dispatch(self, ticket: Ticket, slot: int, machine: int) -> None:
         ticket.attempt += 1

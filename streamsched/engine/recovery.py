@@ -5,9 +5,11 @@ from typing import Any
 
 from streamsched import log
 from streamsched.engine import clock
+from streamsched.engine.context import Context
 from streamsched.engine.desk import Desk
 from streamsched.engine.lane import Controls, LiveLane
 from streamsched.engine.recurring import Series
+from streamsched.engine.settings import EngineSettings
 from streamsched.engine.ticket import Ended, Stage, Ticket
 from streamsched.errors import StreamschedError
 from streamsched.journal.tables import Tables
@@ -74,8 +76,12 @@ def restore(desk: Desk, row: dict[str, Any], tables: Tables, stored_ns: int) -> 
     lane.plan(row["now"], [ticket for ticket in tickets if ticket.stage is Stage.PENDING])
     lane.warn_beyond(row["foretold"], "configured")
     if lane.timebase.wall and (slot_ns := lane.setting("slot_ns")) != row["slot_ticks"]:
-        if any(not s.configured and s.period < slot_ns for s in desk.recurring.running()):
-            raise LaneConflict(f"lane {lane.name}: slot is longer than a recurring job's period")
+        for series in desk.recurring.running():
+            if not (series.configured or series.suits(slot_ns)):
+                raise LaneConflict(
+                    f"lane {lane.name}: slot is longer than the period or deadline of the "
+                    f"recurring job {series.id!r}; cancel that first"
+                )
         log.info("lane.rescaled", lane=lane.name, from_ns=row["slot_ticks"], to_ns=slot_ns)
         clock.rescale(lane, desk.recurring, slot_ns, stored_ns)
     _settle_dispatched(lane, [ticket for ticket in tickets if ticket.stage is not Stage.PENDING])
@@ -99,6 +105,14 @@ def declare_configured(desk: Desk) -> None:
         except Refusal as refusal:
             where = f"lane {desk.lane.name}, recurring job {request.id!r}"
             raise LaneConflict(f"{where}: {refusal.detail}") from None
+    while not desk.lane.timebase.wall and recurring.refill_one():
+        pass
+
+
+def try_templates(settings: EngineSettings, now_ns: int) -> None:
+    """Open each template once, so that a mistake in it shows now and not at some first message."""
+    for pattern, template in settings.templates.items():
+        declare_configured(Desk(LiveLane(pattern, template, Context.create(settings, now_ns)), str))
 
 
 def _is_ended(row: list[Any]) -> bool:

@@ -30,6 +30,9 @@ class Series:
         ticks = max(ticks, self.offset)
         self.next_release = ticks + (self.offset - ticks) % self.period
 
+    def suits(self, slot_ticks: int) -> bool:
+        return slot_ticks <= min(self.period, self.deadline_in)
+
     def row(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
@@ -70,17 +73,15 @@ class Recurring:
         if series.id not in self.series and len(self.series) >= limit:
             raise too_large("the lane has too many recurring jobs", "max_recurring", limit)
         series.start_at((lane.now - 1) * lane.timebase.slot_ticks + 1)
-        previous = self._pending(series.id) if series.id in self.series else []
+        previous = self._instances(series.id) if series.id in self.series else []
         if lane.settings.overload == "reject" and not series.configured:
-            self._require_fit(series, previous)
-        for ticket in previous:
-            lane.withdraw(ticket, "cancelled")
+            self._require_fit(series, [each for each in previous if each.stage is Stage.PENDING])
+        self._withdraw(previous)
         self.series[series.id] = series
         self.save(series)
 
     def cancel(self, series: Series, *, forget: bool = False) -> None:
-        for ticket in self._pending(series.id):
-            self._lane.withdraw(ticket, "cancelled")
+        self._withdraw(self._instances(series.id))
         series.cancelled = True
         self.save(series)
         if forget or not series.configured:
@@ -153,12 +154,16 @@ class Recurring:
         ticket.set_window(Window(release, deadline, True), lane.timebase, lane.now)
         return ticket
 
-    def _pending(self, series_id: str) -> list[Ticket]:
-        return [
-            ticket
-            for ticket in self._lane.jobs.live.values()
-            if ticket.extras.get("recurring") == series_id and ticket.stage is Stage.PENDING
-        ]
+    def _instances(self, series_id: str) -> list[Ticket]:
+        live = self._lane.jobs.live.values()
+        return [ticket for ticket in live if ticket.extras.get("recurring") == series_id]
+
+    def _withdraw(self, instances: list[Ticket]) -> None:
+        for ticket in instances:
+            if ticket.stage is Stage.PENDING:
+                self._lane.withdraw(ticket, "cancelled")
+            else:
+                self._lane.supersede(ticket)
 
     def _require_fit(self, series: Series, previous: list[Ticket]) -> None:
         """Try the instances within the horizon, then put everything back."""

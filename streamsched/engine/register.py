@@ -69,11 +69,19 @@ class Register:
         self._live_bytes -= _size(ticket)
         if "key" in ticket.extras and self.by_key.get(ticket.extras["key"]) is ticket:
             del self.by_key[ticket.extras["key"]]
-        ended = Ended(state, self._context.now_ns // MILLISECOND_NS, slot, ticket.attempt)
+        at_ms = self._context.now_ns // MILLISECOND_NS
+        ended = Ended(state, at_ms, slot, ticket.attempt, ticket.extras.get("replaced"))
         self._context.changes[self.table][ticket.id] = self._ended[ticket.id] = ended
         self._ended_bytes += len(ticket.id)
         if len(self._ended) > self._context.limits.max_remembered_ids:
             self._forget_oldest()
+
+    def revise(self, job_id: str, was: str, state: str) -> bool:
+        """Correct how a job ended. False if it is known to have ended some other way."""
+        if (ended := self.ended(job_id)) and ended.state == was:
+            revised = ended._replace(state=state)
+            self._context.changes[self.table][job_id] = self._ended[job_id] = revised
+        return ended is None or ended.state == was
 
     def forget(self, at_most: int | None = None) -> None:
         """Drop ids past their time. The journal loses them at its next clean-up."""

@@ -22,6 +22,7 @@ class Extras(TypedDict, total=False):
     forward_to: str
     encoding: Encoding
     recurring: str
+    replaced: str  # kept so that a repeat of the job can say so again
     maybe_dispatched: bool
     superseded: bool
     answer_by: int  # the tick at which a worker's silence counts as failure
@@ -45,6 +46,7 @@ class Ended(NamedTuple):
     at_ms: int
     slot: int
     attempt: int
+    replaced: str | None
 
 
 class Ticket(Entry):

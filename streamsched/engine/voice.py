@@ -29,6 +29,12 @@ class RecentDispatch(NamedTuple):
     deadline: int
 
 
+def without_payload(body: bytes) -> bytes | None:
+    """The same message with a null payload, if that makes it any shorter."""
+    head, mark, payload = body.partition(b',"payload":')
+    return head + mark + b"null}" if len(payload) > len(b"null}") else None
+
+
 class Voice:
     def __init__(self, lane: str, settings: LaneSettings, context: Context) -> None:
         self.timebase = settings.timebase()

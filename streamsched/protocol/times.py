@@ -26,6 +26,8 @@ _INSTANT = re.compile(
     r"(\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d(?::\d\d)?)(?:\.(\d{1,12}))?([Zz]|[+-]\d\d:?\d\d)?", re.ASCII
 )
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NOT_A_DURATION = 'must be seconds, or text such as "250ms", "2s", "5m", "1h" or "1d"'
+_LONGEST_TEXT = 100
 _LONGEST_NS = 36_500 * DAY_NS
 # Unix seconds from 2001 to 5138; outside that, a number means something else.
 _PLAUSIBLE_SECONDS = (10**9, 10**11)
@@ -33,9 +35,12 @@ _PLAUSIBLE_SECONDS = (10**9, 10**11)
 
 def parse_duration(value: object) -> int:
     """Nanoseconds from seconds, or from text such as "250ms" or "1m30s"."""
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise ValueError('must be seconds, or text such as "250ms"')
-    duration_ns = _duration_from_text(value[:200]) if isinstance(value, str) else _scale(value)
+    if isinstance(value, str) and len(value) <= _LONGEST_TEXT:
+        duration_ns = _duration_from_text(value)
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        duration_ns = _scale(value)
+    else:
+        raise ValueError(_NOT_A_DURATION)
     if duration_ns < 0:
         raise ValueError("must not be negative")
     if duration_ns > _LONGEST_NS:
@@ -97,7 +102,7 @@ def _duration_from_text(text: str) -> int:
     if _NUMBER.fullmatch(text):
         return int(Decimal(text) * SECOND_NS)
     if not _DURATION.fullmatch(text):
-        raise ValueError('must be seconds, or text such as "250ms", "2s", "5m", "1h" or "1d"')
+        raise ValueError(_NOT_A_DURATION)
     return int(sum(Decimal(number) * _UNITS_NS[unit] for number, unit in re.findall(_PART, text)))
 
 

@@ -134,7 +134,7 @@ class Runner:
             link.lost.add_done_callback(lambda _: self._rouse())
             log.info("broker.connected", address=link.address, client_id=session.client_id)
             self.connected = True
-            self._pipeline.delivery.connected()
+            self._pipeline.delivery.connected(time.time_ns())
             await self._serve(link)
             await self._drain(link)
             if presence:

@@ -1,11 +1,12 @@
 """Everything that can be set. docs/configuration.md explains each key."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, SecretStr
+from pydantic import AfterValidator, BeforeValidator, SecretStr, model_validator
 
 from streamsched.broker import BrokerSettings, split_address
+from streamsched.cluster.settings import ClusterSettings
 from streamsched.engine.settings import EngineSettings
 from streamsched.log import LogFormat
 
@@ -20,9 +21,15 @@ def _lower(value: object) -> object:
     return value.lower() if isinstance(value, str) else value
 
 
-class Settings(BrokerSettings, EngineSettings):
+class Settings(BrokerSettings, ClusterSettings, EngineSettings):
     data: Path = Path("streamsched-data")
     http: Annotated[str, AfterValidator(_address_or_off)] = "127.0.0.1:8080"
     http_token: SecretStr | None = None
     log_format: Annotated[LogFormat, BeforeValidator(_lower)] = "plain"
     log_level: Annotated[Literal["info", "warning", "error"], BeforeValidator(_lower)] = "info"
+
+    @model_validator(mode="after")
+    def _check_node(self) -> Self:
+        if self.cluster and "node" not in self.model_fields_set:
+            raise ValueError("each node of a cluster needs a name of its own: give --node NAME")
+        return self

@@ -1,0 +1,130 @@
+from streamsched.engine.engine import Letter
+from tests.support.rig import Rig
+
+
+def test_an_unconfirmed_message_is_sent_again_unchanged():
+    rig = Rig(clock="manual")
+    rig.one(id="a", deadline=5, payload={"text": 'é"\n'})
+    rig.confirming = False
+    rig.advance(1)
+    rig.restart()
+    rig.reconnect()
+    assert rig.dispatches == [rig.dispatches[0]] * 3
+    rig.confirming = True
+    rig.wait("1s")
+    rig.restart()
+    assert len(rig.dispatches) == 3
+
+
+def test_an_unconfirmed_wall_dispatch_takes_a_new_slot():
+    rig = Rig()
+    rig.send({"id": "a", "deadline_in": "9s"}, {"id": "b", "deadline_in": "9s"})
+    rig.confirming = False
+    rig.wait("100ms")
+    rig.confirming = True
+    rig.restart(down_for="1s")
+    rig.wait("1s")
+    assert rig.ran == [("a", 1), ("a", 11), ("b", 12)]
+    assert [each["attempt"] for each in rig.dispatches] == [1, 2, 1]
+
+
+def test_past_its_deadline_it_is_missed_and_marked():
+    rig = Rig()
+    rig.send({"id": "a", "deadline_in": "1s"}, {"id": "b", "deadline_in": "1s"})
+    rig.confirming = False
+    rig.wait("100ms")
+    rig.confirming = True
+    rig.reconnect(away_for="5s")
+    missed = [(each["id"], each.get("maybe_dispatched")) for each in rig.alarms("missed")]
+    assert missed == [("a", True), ("b", None)] and len(rig.ran) == 1
+
+
+def test_a_silent_broker_stops_dispatching():
+    rig = Rig()
+    rig.send(*[{"deadline_in": "1h"}] * 100)
+    rig.confirming = False
+    rig.wait("5s")
+    assert len(rig.ran) == 11
+
+
+def test_a_refused_dispatch_ends_in_an_alarm_and_a_refused_alarm_is_kept():
+    for clock in ("wall", "manual"):
+        rig = Rig(clock=clock)
+        rig.refusing = ("streamsched/a/dispatch", "streamsched/a/alarms")
+        rig.send({"id": "a", "deadline_in": 5}, {"op": "advance", "to": 1})
+        rig.wait("1s")
+        rig.refusing = ()
+        rig.reconnect()
+        first, again = rig.alarms()
+        assert rig.one(op="lookup", id="a")["state"] == "failed"
+        assert first == again and (first["id"], first["reason"]) == ("a", "publish_refused")
+
+
+def test_an_alarm_that_makes_the_broker_hang_up_goes_without_its_payload():
+    rig = Rig(clock="manual")
+    rig.send(*({"id": name, "deadline": 1, "payload": "x" * 70_000} for name in "ab"))
+    rig.confirming = False
+    rig.advance(1)
+    for _ in range(12):
+        rig.reconnect()
+    assert rig.alarms("missed")[-1]["payload"] is None
+    rig.confirming = True
+    rig.wait("1s")
+    assert rig.alarms("missed")[-1]["id"] == "b"
+
+
+def test_a_forward_that_makes_the_broker_hang_up_fails_for_good():
+    rig = Rig(clock="manual", forward_allow=["#"], ack_timeout=2)
+    rig.one(id="a", deadline=50, forward_to="cursed")
+    rig.confirming = False
+    rig.advance(1)
+    for _ in range(5):
+        rig.reconnect()
+    rig.confirming = True
+    rig.advance(40)
+    assert len(rig.sent["cursed"]) == 5
+    assert [each["reason"] for each in rig.alarms()] == ["publish_refused"]
+
+
+def test_ids_are_remembered_for_their_time_and_up_to_their_number():
+    rig = Rig(settings={"lanes": {"a": {}}, "limits": {"max_remembered_ids": 2}})
+    rig.send(*({"id": name, "deadline_in": 5} for name in "abc"))
+    rig.wait("1s")
+    rig.restart(down_for="59m")
+    repeat = rig.one(id="c", deadline_in=5)
+    assert (repeat["status"], repeat["state"]) == ("duplicate", "dispatched")
+    assert rig.one(op="lookup", id="a")["reason"] == "unknown_job"
+    rig.wait("1m")
+    assert rig.one(id="c", deadline_in=5)["status"] == "accepted"
+
+
+def test_a_full_outbox_holds_back_the_inbox():
+    rig = Rig(settings={"lanes": {"a": {"clock": "manual"}}, "limits": {"max_outgoing": 20}})
+    rig.send(*[{"deadline": 1000}] * 500)
+    rig.confirming = False
+    rig.engine.receive(Letter("streamsched/a/jobs", b'{"op":"advance","to":999}', 0, None))
+    rig.wait("1s")
+    assert len(rig.dispatches) == len(rig.engine.outbox) == 20
+    rig.confirming = True
+    rig.wait("1s")
+    assert len(rig.dispatches) == 500
+
+
+def test_a_full_lane_refuses_but_still_takes_a_replacement():
+    limits = {"max_pending": 2, "max_pending_bytes": 100}
+    rig = Rig(settings={"lanes": {"a": {"clock": "manual"}}, "limits": limits})
+    results = rig.send(
+        {"deadline": 9, "payload": "x" * 101},
+        {"deadline": 9, "key": "k"},
+        {"deadline": 9},
+        {"deadline": 9},
+        {"deadline": 9, "key": "k"},
+    )
+    assert [each.get("reason") for each in results] == [
+        "queue_full",
+        None,
+        None,
+        "queue_full",
+        None,
+    ]
+    assert "max_pending_bytes is 100" in results[0]["detail"]

@@ -1,0 +1,164 @@
+"""The real engine and pipeline on a clock that the test moves, for readable transcripts."""
+
+import json
+from collections import defaultdict
+from itertools import count
+
+from pydantic import TypeAdapter
+
+from streamsched.engine.clock import earliest
+from streamsched.engine.engine import Engine, Letter
+from streamsched.engine.settings import EngineSettings
+from streamsched.journal.store import Store
+from streamsched.protocol import messages
+from streamsched.protocol.times import parse_duration, parse_instant
+from streamsched.service.pipeline import Pipeline
+from streamsched.service.vitals import Vitals
+
+START = "2030-01-07T12:00:00Z"  # a Monday
+_MODELS = {
+    "receipts": TypeAdapter(messages.Receipt),
+    "dispatch": TypeAdapter(messages.Dispatch),
+    "alarms": TypeAdapter(messages.Alarm),
+    "status": TypeAdapter(messages.Status),
+}
+
+
+class ListJournal:
+    def __init__(self):
+        self.records, self._positions = {}, count(1)
+
+    async def read(self):
+        for item in list(self.records.items()):
+            yield item
+
+    async def append(self, record):
+        self.records[position := next(self._positions)] = record
+        return position
+
+    async def trim(self, before):
+        self.records = {at: record for at, record in self.records.items() if at >= before}
+        return True
+
+
+def finish(coroutine):
+    """Nothing here really waits, so no event loop is needed."""
+    try:
+        coroutine.send(None)
+    except StopIteration as done:
+        return done.value
+    raise AssertionError("the coroutine waited")
+
+
+class Rig:
+    """One lane, `a`, unless `settings` say otherwise. Wall slots are reported from the start."""
+
+    room = 1000
+
+    def __init__(self, *, settings=None, journal=None, start=START, **lane):
+        self.now_ns = self.start_ns = parse_instant(start, "")
+        self.journal = journal or ListJournal()
+        self.sent = defaultdict(list)
+        self.confirming = True
+        self.refusing = ()
+        self._ids = count(1)
+        self._unconfirmed = []
+        self.pipeline = None
+        self.restart(settings=settings or {"lanes": {"a": lane}})
+
+    def restart(self, *, settings=None, down_for=0, **changed):
+        """As after `kill -9`: only the journal is left, with the confirmations so far."""
+        if self.pipeline:
+            finish(self.pipeline.commit(self.engine.seal()))
+            self.pipeline = None
+        self.settings = settings or self.settings
+        if changed:
+            self.settings["lanes"]["a"].update(changed)
+        self.now_ns += parse_duration(down_for)
+        self.store = Store(self.journal, slack_bytes=4096)
+        self.engine = Engine(
+            EngineSettings.model_validate(self.settings),
+            finish(self.store.load()),
+            self.now_ns,
+            lambda: f"made-{next(self._ids)}",
+        )
+        self.pipeline = Pipeline(self.engine, self.store, lambda: self.now_ns, id, Vitals())
+        self._unconfirmed.clear()
+        self.pipeline.delivery.connected(self.now_ns)
+        self.wait(0)
+
+    def reconnect(self, *, away_for=0):
+        self._unconfirmed.clear()
+        self.pipeline.delivery.disconnected()
+        self.now_ns += parse_duration(away_for)
+        self.pipeline.delivery.connected(self.now_ns)
+        self.wait(0)
+
+    def publish(self, topic, payload, token, *, retain):
+        self._unconfirmed.append(token)
+        if topic.startswith("streamsched/") and payload:
+            _MODELS[topic.split("/")[2]].validate_json(payload, extra="forbid")
+            payload = json.loads(payload)
+        self.sent[topic.removeprefix("streamsched/")].append(payload)
+
+    def flush(self):
+        pass
+
+    def wait(self, span):
+        """Let time pass, turning the pipeline only when it asks, as the real loop does."""
+        until_ns = self.now_ns + parse_duration(span)
+        for _ in range(1_000_000):
+            while self.confirming and self._unconfirmed:
+                message = self._unconfirmed.pop(0)
+                refusal = "Not authorized" if message.topic in self.refusing else None
+                self.pipeline.delivery.confirmed(message, refusal)
+            due_ns = earliest(self.pipeline.next_work_ns(self), self.pipeline.next_tick_ns())
+            if due_ns is None or due_ns > until_ns:
+                self.now_ns = until_ns
+                return
+            self.now_ns = max(self.now_ns, due_ns)
+            finish(self.pipeline.turn(self))
+        raise AssertionError("the pipeline spins")
+
+    def send(self, *items, channel="jobs", lane="a"):
+        """Deliver one message and return its results."""
+        body = items[0] if isinstance(items[0], bytes) else json.dumps(items).encode()
+        receipts = self.sent[f"{lane}/receipts"]
+        before = len(receipts)
+        self.engine.receive(Letter(f"streamsched/{lane}/{channel}", body, self.now_ns, None))
+        self.wait(0)
+        for _ in range(10):
+            if len(receipts) == before:
+                self.wait("1ms")
+        assert len(receipts) == before + 1
+        return receipts[-1]["results"]
+
+    def one(self, channel="jobs", lane="a", **item):
+        (result,) = self.send(item, channel=channel, lane=lane)
+        return result
+
+    def advance(self, to):
+        assert self.one(op="advance", to=to)["status"] == "ok"
+
+    def slot(self, number):
+        timebase = self.engine.desks["a"].lane.timebase
+        return number - timebase.down(self.start_ns) if timebase.wall else number
+
+    @property
+    def dispatches(self):
+        return self.sent["a/dispatch"]
+
+    @property
+    def ran(self):
+        return [(each["id"], self.slot(each["slot"])) for each in self.dispatches]
+
+    def alarms(self, kind=None):
+        return [each for each in self.sent["a/alarms"] if kind in (None, each["type"])]
+
+    @property
+    def alarmed(self):
+        return [(each["type"], each["id"]) for each in self.alarms()]
+
+    def status(self):
+        self.wait("300ms")
+        return self.sent["a/status"][-1]
