@@ -6,24 +6,33 @@ from fnmatch import fnmatchcase
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from streamsched.core.model import OnMiss, OverloadPolicy
 from streamsched.engine.blackouts import Blackout
 from streamsched.protocol import topics
-from streamsched.protocol.limits import Limits, Nanoseconds, SettingsModel, duration
+from streamsched.protocol.limits import Limits, SettingsModel, duration
 from streamsched.protocol.requests import Machines, Recur
 from streamsched.protocol.timebase import Timebase
-from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, parse_duration
+from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS, parse_duration
 
 Name = Annotated[str, AfterValidator(topics.check_name)]
 
 
 def slot_length(value: object) -> int:
     slot_ns = parse_duration(value)
+    # As seconds, `slot = 100` would be valid and a thousand times slower than was meant.
+    if slot_ns >= 10 * SECOND_NS and not str(value).strip()[-1].isalpha():
+        raise ValueError(f'needs a unit, as in "{value}ms" or "{value}s"')
     if not MILLISECOND_NS <= slot_ns <= 7 * DAY_NS or slot_ns % 1000:
         raise ValueError("must lie between 1ms and 7d, in whole microseconds")
     return slot_ns
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("must be a whole number")
+    return value
 
 
 def _check_pattern(pattern: str) -> str:
@@ -34,8 +43,8 @@ def _check_pattern(pattern: str) -> str:
 
 class LaneSettings(SettingsModel):
     clock: Literal["wall", "stream", "manual"] = "wall"
-    slot_ns: Nanoseconds = duration("slot", "100ms")
-    machines: Machines = 1
+    slot_ns: Annotated[int, BeforeValidator(slot_length)] = duration("slot", "100ms")
+    machines: Annotated[Machines, BeforeValidator(_not_boolean)] = 1
     on_miss: OnMiss = "drop"
     overload: OverloadPolicy = "warn"
     margin: Annotated[int, Field(ge=0, le=1_000_000)] = 0
@@ -55,7 +64,6 @@ class LaneSettings(SettingsModel):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         timebase = self.timebase()
-        _check("slot", partial(slot_length, f"{self.slot_ns}ns"))
         for name in ("default_deadline_in", "ack_timeout"):
             if (value := getattr(self, name)) is not None:
                 _check(name, partial(_positive, timebase, value))
