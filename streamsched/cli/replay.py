@@ -1,0 +1,189 @@
+"""`streamsched replay`"""
+
+import argparse
+import asyncio
+import math
+import sys
+import time
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from fractions import Fraction
+from operator import attrgetter
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+from streamsched.cli.file_options import add_file_arguments, load_jobs
+from streamsched.cli.options import add_connection_arguments, client_for, positive
+from streamsched.cli.output import EXIT_REFUSED, describe_result, note, print_json
+from streamsched.client import Client, JobFields
+from streamsched.core.model import Job
+from streamsched.errors import StreamschedError
+from streamsched.files import JobFile
+from streamsched.protocol.messages import Status
+from streamsched.protocol.times import DAY_NS, SECOND_NS, format_instant, to_ns
+
+_BATCH = 2000
+_SHOWN_REJECTIONS = 5
+# On a wall lane a job is sent this long before its release, so that the trip costs it no slot.
+_LEAD_NS = SECOND_NS
+_LONGEST_NS = 36_500 * DAY_NS
+_POLL_S = 0.25
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    parser.add_argument(
+        "--speed", type=positive, metavar="N", help="on a wall lane, play N times as fast"
+    )
+    add_connection_arguments(parser)
+    parser.epilog = "Exits 1 if a job is rejected, and 2 on any other failure."
+
+
+def run(arguments: argparse.Namespace) -> int:
+    summary = asyncio.run(_replay(arguments, load_jobs(arguments)))
+    if arguments.json:
+        print_json(summary)
+    else:
+        _print_summary(summary)
+    return EXIT_REFUSED if summary["rejected"] else 0
+
+
+@dataclass(frozen=True, slots=True)
+class Playback:
+    """Lays a file's slots on a wall lane's, in exact fractions so that no error builds up."""
+
+    first: int  # the file's slot that falls on the lane's `origin`
+    origin: int
+    ratio: Fraction  # the lane's slots in one of the file's
+    slot_ns: int
+
+    def release_ns(self, job: Job) -> int:
+        return (self.origin + math.ceil((job.release - self.first) * self.ratio)) * self.slot_ns
+
+    def deadline_ns(self, job: Job) -> int:
+        # However long ago a deadline was, it has passed by the origin.
+        slots = math.floor(max(0, job.deadline - self.first) * self.ratio)
+        return (self.origin + slots) * self.slot_ns
+
+
+async def _replay(arguments: argparse.Namespace, file: JobFile) -> dict[str, int]:
+    jobs = sorted(file.jobs, key=attrgetter("release"))
+    async with client_for(arguments) as client:
+        before = await client.status()
+        if before.clock != "wall" and arguments.speed is not None:
+            raise StreamschedError(f"--speed is for wall lanes; this is a {before.clock} lane")
+        playback = _plan(file, jobs, before, arguments.speed or 1)
+        batches = _in_real_time(jobs, playback, before) if playback else _at_once(jobs, before)
+        results = await _send(client, batches, len(jobs))
+        if playback:
+            after = await _wait_out(client, max(map(playback.deadline_ns, jobs)))
+        else:
+            if before.clock == "stream" and jobs:
+                end = await client.advance(max(max(job.deadline, job.release) for job in jobs))
+                if end.status == "rejected":
+                    raise StreamschedError(f"cannot advance to the end: {describe_result(end)}")
+            after = await client.status()
+    return {
+        "jobs": len(jobs),
+        **{status: results[status] for status in ("accepted", "duplicate", "rejected")},
+        **{
+            name: getattr(after.counts, name) - getattr(before.counts, name)
+            for name in ("dispatched", "missed", "shed")
+        },
+        "pending": after.pending,
+    }
+
+
+def _plan(file: JobFile, jobs: list[Job], status: Status, speed: float) -> Playback | None:
+    if not (jobs and status.slot_ns):
+        return None
+    file_slot_ns = file.timeline.slot_ns if file.timeline else status.slot_ns
+    ratio = Fraction(file_slot_ns, status.slot_ns) / Fraction(str(speed))
+    last = max(max(job.release, job.deadline) for job in jobs)
+    if (last - jobs[0].release) * ratio * status.slot_ns > _LONGEST_NS:
+        raise StreamschedError("at this speed the file would take more than 100 years to play")
+    origin = -(-(_lane_time_ns(status) + _LEAD_NS) // status.slot_ns)
+    return Playback(jobs[0].release, origin, ratio, status.slot_ns)
+
+
+async def _at_once(jobs: list[Job], status: Status) -> AsyncIterator[list[JobFields]]:
+    if jobs and jobs[0].release < status.now:
+        note(f"The lane is at slot {status.now} already, so earlier releases count as that slot.")
+    for start in range(0, len(jobs), _BATCH):
+        yield [_fields(job, job.release, job.deadline) for job in jobs[start : start + _BATCH]]
+
+
+async def _in_real_time(
+    jobs: list[Job], playback: Playback, status: Status
+) -> AsyncIterator[list[JobFields]]:
+    # By the service's clock, in case this machine's differs.
+    offset_ns, sent = _lane_time_ns(status) - time.monotonic_ns() + _LEAD_NS, 0
+    while sent < len(jobs):
+        wait_ns = playback.release_ns(jobs[sent]) - offset_ns - time.monotonic_ns()
+        await asyncio.sleep(wait_ns / SECOND_NS)
+        horizon_ns, most = time.monotonic_ns() + offset_ns, min(sent + _BATCH, len(jobs))
+        due = bisect_right(jobs, horizon_ns, sent + 1, most, key=playback.release_ns)
+        yield [
+            _fields(
+                job, *map(format_instant, (playback.release_ns(job), playback.deadline_ns(job)))
+            )
+            for job in jobs[sent:due]
+        ]
+        sent = due
+
+
+async def _send(
+    client: Client, batches: AsyncIterator[list[JobFields]], total: int
+) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    columns = "sending", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    console = Console(stderr=True)
+    with Progress(
+        *columns, console=console, transient=True, disable=not sys.stderr.isatty()
+    ) as bar:
+        task = bar.add_task("", total=total)
+        async for batch in batches:
+            for result in await client.submit_many(batch):
+                counts[result.status] += 1
+                if result.status == "rejected" and counts["rejected"] <= _SHOWN_REJECTIONS:
+                    note(describe_result(result))
+            bar.advance(task, len(batch))
+    return counts
+
+
+async def _wait_out(client: Client, end_ns: int) -> Status:
+    """The status once the lane is empty, or has seen to the last deadline."""
+    with Console(stderr=True).status("waiting for the last jobs"):
+        while True:
+            status = await client.status()
+            idle = not (status.pending or status.awaiting_ack)
+            if idle or _lane_time_ns(status) > end_ns + _LEAD_NS:
+                return status
+            await asyncio.sleep(_POLL_S)
+
+
+def _lane_time_ns(status: Status) -> int:
+    return to_ns(status.time) if status.time else time.time_ns()
+
+
+def _fields(job: Job, release: int | str, deadline: int | str) -> JobFields:
+    fields = JobFields(id=job.id, release=release, deadline=deadline)
+    if job.priority:
+        fields["priority"] = job.priority
+    if job.payload is not None:
+        fields["payload"] = job.payload
+    return fields
+
+
+def _print_summary(summary: dict[str, int]) -> None:
+    def figures(always: tuple[str, ...], if_any: tuple[str, ...]) -> str:
+        names = (*always, *filter(summary.get, if_any))
+        return ", ".join(f"{summary[name]:,} {name}" for name in names)
+
+    print(f"Sent {summary['jobs']:,}: {figures(('accepted',), ('duplicate', 'rejected'))}.")
+    print(f"On the lane: {figures(('dispatched', 'missed'), ('shed', 'pending'))}.")
+    if summary["duplicate"]:
+        print("A duplicate has an id that the lane remembers, so it did not run again.")

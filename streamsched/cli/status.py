@@ -1,0 +1,92 @@
+"""`streamsched status`"""
+
+import argparse
+import asyncio
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from streamsched.cli.options import add_connection_arguments, client_for
+from streamsched.cli.output import note, print_json
+from streamsched.client import Overview
+from streamsched.errors import StreamschedError
+from streamsched.files.text import printable, quote
+from streamsched.protocol.messages import Status
+from streamsched.protocol.parsing import did_you_mean
+from streamsched.protocol.times import format_duration
+from streamsched.protocol.words import describe_witness
+
+EXIT_OFFLINE = 1
+
+_WORDS = ("lane", "node", "state", "clock")
+_NUMBERS = ("machines", "pending", "dispatched", "missed")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_connection_arguments(parser, lane=None)
+    parser.epilog = "Exits 1 if the service, or the node of a lane that is shown, is offline."
+
+
+def run(arguments: argparse.Namespace) -> int:
+    overview = asyncio.run(_fetch(arguments))
+    online = {name for name, node in overview.nodes.items() if node.online}
+    lanes = [
+        lane for name, lane in sorted(overview.lanes.items()) if arguments.lane in (None, name)
+    ]
+    if online and arguments.lane is not None and not lanes:
+        hint = printable(did_you_mean(arguments.lane, overview.lanes))
+        raise StreamschedError(f"there is no lane {quote(arguments.lane)}{hint}")
+    if arguments.json:
+        nodes = [node.model_dump(mode="json") for _, node in sorted(overview.nodes.items())]
+        statuses = [lane.model_dump(mode="json") for lane in lanes]
+        print_json({"online": bool(online), "nodes": nodes, "lanes": statuses})
+    else:
+        _print_table(overview, lanes, online)
+    if not overview.nodes:
+        note("No service is known on this broker. Start one with `streamsched serve`.")
+    elif not online:
+        note("The service is offline. These are the last figures that it gave.")
+    return 0 if online and all(lane.node in online for lane in lanes) else EXIT_OFFLINE
+
+
+async def _fetch(arguments: argparse.Namespace) -> Overview:
+    async with client_for(arguments) as client:
+        return await client.overview()
+
+
+def _print_table(overview: Overview, lanes: list[Status], online: set[str]) -> None:
+    for name, node in sorted(overview.nodes.items()):
+        state = "online" if node.online else "offline"
+        print(printable(f"node {name}: {state}, version {node.version}"))
+    if not lanes:
+        return
+    table = Table(box=None, pad_edge=False, padding=(0, 1))
+    for heading in (*_WORDS, *_NUMBERS):
+        table.add_column(heading, justify="left" if heading in _WORDS else "right")
+    for lane in lanes:
+        clock = format_duration(lane.slot_ns) if lane.slot_ns else f"at {lane.now}"
+        numbers = lane.machines, lane.pending, lane.counts.dispatched, lane.counts.missed
+        table.add_row(
+            Text(printable(lane.lane)),
+            Text(printable(lane.node)),
+            _state(lane, online),
+            f"{lane.clock} {clock}",
+            *(f"{number:,}" for number in numbers),
+        )
+    print()
+    # Wide enough that no name or figure is ever cut short.
+    Console(width=1000, highlight=False).print(table)
+    for lane in lanes:
+        if lane.witness:
+            fields = lane.model_dump(mode="json")
+            why = describe_witness(fields["witness"], lane.now, fields["time"])
+            print(printable(f"{lane.lane}: {lane.unavoidable_misses:,} will miss: {why}"))
+
+
+def _state(lane: Status, online: set[str]) -> Text:
+    if lane.node not in online:
+        return Text("offline", "bold red")
+    if lane.paused:
+        return Text("paused", "yellow")
+    return Text("overloaded", "bold red") if lane.unavoidable_misses else Text("ok", "green")

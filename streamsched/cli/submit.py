@@ -1,0 +1,102 @@
+"""`streamsched submit`"""
+
+import argparse
+import json
+import re
+import sys
+from typing import Any, get_args
+
+from streamsched.cli.options import (
+    WINDOW_FIELDS,
+    add_connection_arguments,
+    add_window_arguments,
+    given,
+    number_or_text,
+)
+from streamsched.cli.output import ask, print_results
+from streamsched.client import NoAnswer
+from streamsched.errors import StreamschedError
+from streamsched.files.reader import MAX_FILE_BYTES
+from streamsched.files.text import decode
+from streamsched.protocol.requests import Encoding
+
+_FIELDS = (*WINDOW_FIELDS, "id", "key", "forward_to", "encoding")
+_RIVALS = [("release", "release_in"), ("deadline", "deadline_in")]
+_SPACE = re.compile(r"\s*")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "jobs",
+        nargs="?",
+        metavar="JSON",
+        help="an object, an array or JSON Lines; - for standard input. Flags override its fields",
+    )
+    parser.add_argument("--id", help="makes sending it again harmless (default: a random one)")
+    parser.add_argument("--key", help="replace the pending job that has this key")
+    parser.add_argument("--forward-to", metavar="TOPIC", help="publish the bare payload there")
+    parser.add_argument("--encoding", choices=get_args(Encoding), help="of a forwarded payload")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--dry-run", action="store_true", help="only ask whether it would fit")
+    mode.add_argument("--every", type=number_or_text, metavar="SPAN", help="recur; needs --id")
+    parser.add_argument("--offset", type=number_or_text, metavar="SPAN", help="into each period")
+    add_window_arguments(parser)
+    add_connection_arguments(parser)
+    parser.epilog = "Exits 1 if a job is rejected or would not fit, and 2 on any other failure."
+
+
+def run(arguments: argparse.Namespace) -> int:
+    flags = given(arguments, _FIELDS)
+    jobs = [_overlay(job, flags) for job in _read_jobs(arguments.jobs, bool(flags))]
+    if arguments.id is not None and len(jobs) > 1:
+        raise StreamschedError(f"--id names one job, but there are {len(jobs)}")
+    if arguments.dry_run:
+        if any(job.get("op") not in (None, "submit", "check") for job in jobs):
+            raise StreamschedError("--dry-run is for jobs, and an item has another op")
+        jobs = [{**job, "op": "check"} for job in jobs]
+    if arguments.every is not None:
+        if any("id" not in job for job in jobs):
+            raise StreamschedError("--every needs --id, so that the job can be cancelled")
+        series = {"op": "recur", "period": arguments.every, **given(arguments, ["offset"])}
+        jobs = [{**job, **series} for job in jobs]
+    elif arguments.offset is not None:
+        raise StreamschedError("--offset needs --every")
+    try:
+        return ask(arguments, lambda client: client.submit_many(jobs))
+    except NoAnswer as error:
+        print_results(arguments, error.results)
+        raise
+
+
+def _overlay(job: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    overridden = {name for pair in _RIVALS if flags.keys() & pair for name in pair}
+    return {name: value for name, value in job.items() if name not in overridden} | flags
+
+
+def _read_jobs(source: str | None, has_flags: bool) -> list[dict[str, Any]]:
+    if source is None and (has_flags or sys.stdin.isatty()):
+        return [{}]
+    if source is None or source == "-":
+        data = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
+        if len(data) > MAX_FILE_BYTES:
+            raise StreamschedError(f"standard input is over {MAX_FILE_BYTES // 2**20} MiB")
+        source = decode(data, "standard input")
+    if not source.strip():
+        raise StreamschedError("no job was given: use flags such as --deadline-in 2s, or JSON")
+    jobs, decoder, at, source = [], json.JSONDecoder(), 0, source.rstrip()
+    while at < len(source):
+        try:
+            value, at = decoder.raw_decode(source, _skip_space(source, at))
+        except (ValueError, RecursionError) as error:
+            raise StreamschedError(
+                f"the jobs are not JSON: {error}; for a file, use < FILE or `streamsched replay`"
+            ) from None
+        jobs += value if isinstance(value, list) else [value]
+    if not all(isinstance(job, dict) for job in jobs):
+        raise StreamschedError('each job must be a JSON object, such as {"deadline_in": "2s"}')
+    return jobs
+
+
+def _skip_space(text: str, at: int) -> int:
+    space = _SPACE.match(text, at)
+    return space.end() if space else at

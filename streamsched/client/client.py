@@ -1,0 +1,210 @@
+"""The client: one method for each thing that can be asked of a lane."""
+
+import asyncio
+import copy
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Self, Unpack
+
+from pydantic import TypeAdapter, ValidationError
+
+from streamsched.broker import Connection, Incoming
+from streamsched.client.errors import ClientError, NoAnswer
+from streamsched.client.exchange import Exchange
+from streamsched.client.feed import Feed
+from streamsched.client.fields import (
+    Changes,
+    ConnectionFields,
+    Instant,
+    JobFields,
+    RecurringFields,
+    Span,
+)
+from streamsched.client.session import Context, Session
+from streamsched.client.worker import Worker
+from streamsched.protocol.messages import Alarm, Node, Result, Status
+from streamsched.protocol.topics import check_name
+from streamsched.service.config import load_settings
+
+_ALARM: TypeAdapter[Alarm] = TypeAdapter(Alarm)
+_OBJECT = TypeAdapter(dict[str, Any])
+
+
+@dataclass(frozen=True, slots=True)
+class Overview:
+    """What the broker last heard, by name. An offline node's lanes are as it left them."""
+
+    nodes: dict[str, Node]
+    lanes: dict[str, Status]
+
+
+class Client:
+    """Talks to one lane. It connects when first needed, and again whenever it is cut off.
+
+    Arguments beat `STREAMSCHED_*` variables, which beat the `config` file. A request that gets
+    no answer for `timeout` seconds raises `NoAnswer`; with None it waits for ever.
+    """
+
+    def __init__(
+        self,
+        broker: str | Sequence[str] | None = None,
+        *,
+        lane: str = "default",
+        timeout: float | None = 10.0,
+        config: str | Path | None = None,
+        **settings: Unpack[ConnectionFields],
+    ) -> None:
+        if timeout is not None and not timeout > 0:
+            raise ClientError("timeout: must be more than 0 seconds")
+        self._lane = _name("lane", lane)
+        self._context = Context(load_settings(config, broker=broker, **settings), timeout)
+        self._exchange = Exchange(self._context)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """Disconnect, which also ends every feed and worker."""
+        self._context.closed = True
+        await self._exchange.close()
+        await asyncio.gather(*(session.close() for session in self._context.sessions))
+
+    def for_lane(self, lane: str) -> Self:
+        """A client for another lane, which shares this one's connection and closes with it."""
+        other = copy.copy(self)
+        other._lane = _name("lane", lane)
+        return other
+
+    async def submit(self, **job: Unpack[JobFields]) -> Result:
+        return (await self.submit_many([job]))[0]
+
+    async def submit_many(self, jobs: Iterable[JobFields | Mapping[str, Any]]) -> list[Result]:
+        """Send jobs in order, and return a result for each."""
+        return await self._exchange.ask(self._lane, "jobs", map(_with_id, jobs))
+
+    async def check(self, **job: Unpack[JobFields]) -> Result:
+        """Ask whether a job `fits`, and change nothing."""
+        return await self._ask("jobs", op="check", **job)
+
+    async def cancel(self, id: str) -> Result:
+        """Withdraw a job or a recurring job. Doing so again is `ok` too."""
+        result = await self._ask("jobs", op="cancel", id=id)
+        # Otherwise a retry whose first copy worked would read as a failure.
+        if result.state == "cancelled":
+            return Result(status="ok", id=result.id, state=result.state)
+        return result
+
+    async def amend(self, id: str, **changes: Unpack[Changes]) -> Result:
+        return await self._ask("jobs", op="amend", id=id, **changes)
+
+    async def lookup(self, id: str) -> Result:
+        return await self._ask("jobs", op="lookup", id=id)
+
+    async def advance(self, to: int) -> Result:
+        """Run every slot before `to`, on a stream or manual lane."""
+        return await self._ask("jobs", op="advance", to=to)
+
+    async def recur(self, id: str, *, period: Span, **job: Unpack[RecurringFields]) -> Result:
+        return await self._ask("jobs", op="recur", id=id, period=period, **job)
+
+    async def ack(
+        self,
+        id: str,
+        status: Literal["done", "failed"] = "done",
+        *,
+        attempt: int | None = None,
+        detail: str | None = None,
+    ) -> Result:
+        """Answer a dispatch by its id. A `worker` does this by itself."""
+        return await self._ask("acks", id=id, status=status, attempt=attempt, detail=detail)
+
+    async def pause(self, *, until: Instant | None = None, resume_in: Span | None = None) -> Result:
+        return await self._ask("control", op="pause", until=until, resume_in=resume_in)
+
+    async def resume(self) -> Result:
+        return await self._ask("control", op="resume")
+
+    async def configure(self, *, machines: int | None = None, slot: Span | None = None) -> Result:
+        return await self._ask("control", op="configure", machines=machines, slot=slot)
+
+    async def status(self) -> Status:
+        """The lane's status, fresh enough to show every request answered before this call."""
+        topic = self._context.topics.of(self._lane, "status")
+        async with Feed(self._context, [topic], Status.model_validate_json, qos=0) as statuses:
+            # Any request makes the lane report again, and this one changes nothing.
+            result = await self.check(deadline_in=1)
+            if result.reason in ("unknown_lane", "too_many_lanes"):
+                raise ClientError(f"lane {self._lane}: {result.detail}")
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._context.timeout_s):
+                    async for status in statuses:
+                        return status
+        self._context.require_open()
+        raise NoAnswer(f"the service answers, but nothing came on {topic}; check the access rules")
+
+    async def overview(self) -> Overview:
+        """Every node and lane. This only reads, and works while the service is offline."""
+        topics, found = self._context.topics, Overview({}, {})
+
+        def hear(_: Connection, incoming: Incoming) -> None:
+            with suppress(ValidationError):
+                if incoming.topic.startswith(topics.node("")):
+                    node = Node.model_validate_json(incoming.payload)
+                    found.nodes[node.node] = node
+                else:
+                    status = Status.model_validate_json(incoming.payload)
+                    found.lanes[status.lane] = status
+
+        session = Session(self._context, [topics.node("+"), topics.of("+", "status")], hear, qos=0)
+        try:
+            connection = await session.first_connection()
+            # By the time a second subscription is granted, the first's retained messages are in.
+            await connection.subscribe([topics.node("_")], qos=0)
+        finally:
+            await session.close()
+        return found
+
+    def worker(self, *, machine: int | None = None, name: str | None = None) -> Worker:
+        """The lane's dispatches, or one machine's. With a `name`, the broker keeps them for it."""
+        if machine is not None and (type(machine) is not int or machine < 0):
+            raise ClientError("machine: must be a whole number, from 0")
+        return Worker(self._context, self._lane, machine, _optional_name(name))
+
+    def alarms(self, *, all_lanes: bool = False, name: str | None = None) -> Feed[Alarm]:
+        """The lane's alarms. With a `name`, the broker keeps them while the reader is away."""
+        topic = self._context.topics.of("+" if all_lanes else self._lane, "alarms")
+        return Feed(self._context, [topic], _ALARM.validate_json, name=_optional_name(name))
+
+    def watch(self, *, all_lanes: bool = False) -> Feed[dict[str, Any]]:
+        """Dispatches and alarms as they were sent, for an onlooker: it answers nothing."""
+        lane = "+" if all_lanes else self._lane
+        channels = ("dispatch", "dispatch/+", "alarms")
+        # At QoS 1, nats-server would keep no order between the topics.
+        filters = [self._context.topics.of(lane, channel) for channel in channels]
+        return Feed(self._context, filters, _OBJECT.validate_json, qos=0)
+
+    async def _ask(self, channel: str, /, **item: Any) -> Result:
+        return (await self._exchange.ask(self._lane, channel, [item]))[0]
+
+
+def _with_id(job: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Only a job with an id can be sent twice and run once."""
+    needs_id = job.get("id") is None and job.get("op") in (None, "submit")
+    return {**job, "id": secrets.token_hex(10)} if needs_id else job
+
+
+def _name(what: str, text: str) -> str:
+    try:
+        return check_name(text)
+    except ValueError as error:
+        raise ClientError(f"{what}: {error}") from None
+
+
+def _optional_name(name: str | None) -> str | None:
+    return None if name is None else _name("name", name)

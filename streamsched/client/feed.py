@@ -1,0 +1,139 @@
+"""Messages as an async iterator.
+
+Each feed has a connection of its own. So a slow reader holds up no one else, and no two
+subscriptions of a session overlap, which on nats-server would deliver a message twice.
+"""
+
+import asyncio
+import hashlib
+from collections import OrderedDict, deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import suppress
+from typing import Generic, NamedTuple, Self, TypeVar
+
+from streamsched import log
+from streamsched.broker import Connection, Incoming
+from streamsched.client.errors import ClientError
+from streamsched.client.session import Context, Session
+
+T = TypeVar("T")
+
+REMEMBERED = 100_000
+MAX_WAITING = 100_000
+MAX_WAITING_BYTES = 128 * 2**20
+
+
+class Envelope(NamedTuple):
+    connection: Connection
+    incoming: Incoming
+
+    def release(self) -> None:
+        """Let the broker forget it, and send another."""
+        self.connection.ack(self.incoming)
+
+
+class Feed(Generic[T]):
+    """`async with` returns once it is subscribed. A bare `async for` subscribes as it starts."""
+
+    def __init__(
+        self,
+        context: Context,
+        filters: Sequence[str],
+        read: Callable[[bytes], T],
+        *,
+        name: str | None = None,
+        qos: int = 1,
+    ) -> None:
+        self._context = context
+        self._filters = filters
+        self._read = read
+        self._qos = qos
+        # A session keeps its subscriptions, so other topics must make another session.
+        digest = hashlib.sha256(" ".join(filters).encode()).hexdigest()[:12]
+        self._durable_id = None if name is None else f"{name}-{digest}"
+        self._session: Session | None = None
+        self._readers = 0
+        self._waiting: deque[Envelope] = deque()
+        self._waiting_bytes = 0
+        self._overflowing = False
+        self._arrived = asyncio.Event()
+        self._seen: OrderedDict[int, None] = OrderedDict()
+
+    async def __aenter__(self) -> Self:
+        if self._session is None:
+            self._session = Session(
+                self._context, self._filters, self._hear, qos=self._qos, durable_id=self._durable_id
+            )
+            self._session.task.add_done_callback(lambda _: self._arrived.set())
+        self._readers += 1
+        try:
+            if not self._session.was_connected:
+                await self._session.first_connection()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._readers -= 1
+        if not self._readers and (session := self._session):
+            self._session = None
+            await session.close()
+
+    async def __aiter__(self) -> AsyncIterator[T]:
+        async with self:
+            with suppress(StopAsyncIteration):
+                while True:
+                    yield await anext(self)
+
+    async def __anext__(self) -> T:
+        while True:
+            envelope, message = await self._take()
+            envelope.release()
+            # What is sent again is sent unchanged, and no two messages share a `seq`.
+            fingerprint = hash((envelope.incoming.topic, envelope.incoming.payload))
+            if fingerprint not in self._seen:
+                self._seen[fingerprint] = None
+                if len(self._seen) > REMEMBERED:
+                    self._seen.popitem(last=False)
+                return message
+
+    async def _take(self) -> tuple[Envelope, T]:
+        """The next message that can be read. Others, as from a later release, are passed over."""
+        if (session := self._session) is None:
+            raise ClientError("this feed is not open: use it in `async with` or `async for`")
+        while not session.task.done():
+            if not self._waiting:
+                self._overflowing = False
+                self._arrived.clear()
+                await self._arrived.wait()
+                continue
+            # A reader that never waits must not keep the connection from its pings and acks.
+            await asyncio.sleep(0)
+            if self._waiting:
+                envelope = self._waiting.popleft()
+                self._waiting_bytes -= len(envelope.incoming.payload)
+                try:
+                    return envelope, self._read(envelope.incoming.payload)
+                except ValueError:
+                    envelope.release()
+        raise StopAsyncIteration
+
+    def _put_back(self, envelope: Envelope) -> None:
+        self._waiting.appendleft(envelope)
+        self._waiting_bytes += len(envelope.incoming.payload)
+        self._arrived.set()
+
+    def _hear(self, connection: Connection, incoming: Incoming) -> None:
+        if incoming.retained:
+            connection.ack(incoming)
+        elif len(self._waiting) < MAX_WAITING and self._waiting_bytes < MAX_WAITING_BYTES:
+            self._waiting.append(Envelope(connection, incoming))
+            self._waiting_bytes += len(incoming.payload)
+            self._arrived.set()
+        else:
+            if not self._overflowing:
+                log.warning("client.overflow", topic=incoming.topic)
+            self._overflowing = True
+            if self._durable_id is None:  # otherwise the broker keeps it for the next connection
+                connection.ack(incoming)

@@ -1,0 +1,134 @@
+"""The messages that await receipts on one topic: sent in order, and again until answered."""
+
+import asyncio
+import secrets
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import count, islice
+
+from streamsched.broker import Connection
+from streamsched.client.packing import Parcel
+from streamsched.protocol.messages import Result
+
+_WINDOW = 256
+_RESEND_AFTER_S = 2.0
+_LOOK_EVERY_S = 0.1
+_FENCE = 0
+
+
+@dataclass(slots=True, eq=False)
+class Letter:
+    parcel: Parcel
+    answered: asyncio.Future[list[Result]] = field(default_factory=asyncio.Future)
+    copy: int | None = None  # the number of its latest copy; None while one is owed
+    results: list[Result] | None = None
+    suspected: Result | None = None  # an unaddressed refusal heard since its latest copy
+
+
+class Line:
+    def __init__(self, topic: str) -> None:
+        self.topic = topic
+        self.token = secrets.token_urlsafe(6)
+        self.progress_at = time.monotonic()  # when the oldest letter last got an answer
+        self.letters: OrderedDict[int, Letter] = OrderedDict()
+        self.wake = asyncio.Event()
+        self._numbers = count(1)
+        self._resent_at = self.progress_at
+        self._fence_owed = False
+
+    def post(self, parcel: Parcel) -> Letter:
+        number, letter = next(self._numbers), Letter(parcel)
+        self.letters[number] = letter
+        letter.answered.add_done_callback(lambda _: self.letters.pop(number))
+        self.wake.set()
+        return letter
+
+    def fail(self, error: Exception) -> None:
+        for letter in self.letters.values():
+            if not letter.answered.done():
+                letter.answered.set_exception(error)
+                letter.answered.exception()  # its caller may raise for an earlier letter
+
+    async def send_on(self, connection: Connection, service_is_away: Callable[[], bool]) -> None:
+        """Send all that is owed, until the connection is lost."""
+        self._owe_all()
+        while not connection.lost.done():
+            quiet_s = time.monotonic() - max(self.progress_at, self._resent_at)
+            # The broker keeps what an absent service has not read, so more copies add nothing.
+            if quiet_s > _RESEND_AFTER_S and not service_is_away():
+                self._owe_all()
+            self._send_owed(connection)
+            self.wake.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_LOOK_EVERY_S):
+                    await self.wake.wait()
+
+    def hear(self, results: list[Result]) -> None:
+        """Take in a receipt of this lane, which may be anyone's."""
+        if not results:
+            return
+        first = results[0]
+        if first.ref is None:
+            if len(results) == 1 and first.id is None and first.reason == "too_large":
+                self._suspect(first)
+            return
+        with suppress(ValueError):
+            token, number, copy = first.ref.split(".")
+            if token != self.token:
+                return
+            if int(number, 16) == _FENCE:
+                self._blame(int(copy, 16))
+            elif letter := self.letters.get(int(number, 16)):
+                self._answer(letter, int(copy, 16), results)
+
+    def _answer(self, letter: Letter, copy: int, results: list[Result]) -> None:
+        if letter.answered.done() or len(results) != len(letter.parcel.bodies):
+            return
+        if next(each for each in self.letters.values() if not each.answered.done()) is letter:
+            self.progress_at = time.monotonic()
+        letter.results = [
+            old if old.status != "rejected" else new
+            for old, new in zip(letter.results or results, results, strict=True)
+        ]
+        # A refusal is not remembered, so a later copy that is on its way may yet be accepted.
+        if copy == letter.copy or all(each.status != "rejected" for each in letter.results):
+            letter.answered.set_result(letter.results)
+            self.wake.set()
+
+    def _suspect(self, refusal: Result) -> None:
+        """A message refused whole gets a receipt with no ref, so ask a small question after it.
+
+        Receipts keep the order of their messages: what is unanswered once that is answered was
+        the one refused.
+        """
+        for letter in islice(self.letters.values(), _WINDOW):
+            if letter.copy is not None:
+                letter.suspected, self._fence_owed = refusal, True
+        self.wake.set()
+
+    def _blame(self, fence: int) -> None:
+        for letter in islice(self.letters.values(), _WINDOW):
+            passed = letter.copy is not None and letter.copy < fence
+            if passed and letter.suspected and not (letter.results or letter.answered.done()):
+                letter.answered.set_result([letter.suspected] * len(letter.parcel.bodies))
+                self.progress_at = time.monotonic()
+
+    def _owe_all(self) -> None:
+        self._resent_at = time.monotonic()
+        for letter in islice(self.letters.values(), _WINDOW):
+            letter.copy = letter.suspected = None
+
+    def _send_owed(self, connection: Connection) -> None:
+        for number, letter in islice(self.letters.items(), _WINDOW):
+            if letter.copy is None and not letter.answered.done() and connection.room:
+                letter.copy = next(self._numbers)
+                ref = f"{self.token}.{number:x}.{letter.copy:x}"
+                connection.publish(self.topic, letter.parcel.message(ref), self)
+        if self._fence_owed and connection.room:
+            self._fence_owed = False
+            ref = f"{self.token}.{_FENCE}.{next(self._numbers):x}"
+            fence = f'{{"op":"check","deadline_in":1,"ref":"{ref}"}}'
+            connection.publish(self.topic, fence.encode(), self)

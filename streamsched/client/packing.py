@@ -1,0 +1,96 @@
+"""From Python values to messages within the service's limits, and back to results. No I/O."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from pydantic_core import from_json
+
+from streamsched.protocol.limits import Limits
+from streamsched.protocol.messages import Result
+from streamsched.protocol.parsing import Refusal, labels, too_large
+
+# Small enough that the receipt, too, passes a broker whose limit is 1 MiB.
+_MAX_ITEMS = 500
+_MAX_BYTES = 256 * 1024
+_REF_BYTES = 32
+
+_to_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
+
+
+@dataclass(slots=True)
+class Parcel:
+    """The items of one message, among which stand those refused without being sent."""
+
+    bodies: list[bytes] = field(default_factory=list)
+    labels: list[dict[str, Any]] = field(default_factory=list)
+    refused: dict[int, Refusal] = field(default_factory=dict)
+    size: int = _REF_BYTES
+
+    def message(self, ref: str) -> bytes:
+        """Results keep the order of their items, so a `ref` on the first identifies them all."""
+        first = b'{"ref":"%b"%b' % (ref.encode(), b"" if self.bodies[0] == b"{}" else b",")
+        return b"[%b%b]" % (first, b",".join(self.bodies)[1:])
+
+    def results(self, answers: Iterable[Result]) -> list[Result]:
+        """A result for each item, under the id and ref that the caller gave it."""
+        remaining, results = iter(answers), []
+        for index, given in enumerate(self.labels):
+            refusal = self.refused.get(index)
+            result = Result(**refusal.result()) if refusal else next(remaining)
+            wanted = {"id": given.get("id", result.id), "ref": given.get("ref")}
+            if (result.id, result.ref) != tuple(wanted.values()):
+                result = result.model_copy(update=wanted)
+            results.append(result)
+        return results
+
+
+def pack(items: Iterable[Mapping[str, Any]], limits: Limits) -> Iterator[Parcel]:
+    most_items = min(_MAX_ITEMS, limits.max_items)
+    most_bytes = min(_MAX_BYTES, limits.max_message_bytes)
+    parcel = Parcel()
+    for item in items:
+        try:
+            body = _encode(item, limits)
+        except Refusal as refusal:
+            parcel.refused[len(parcel.labels)] = refusal
+        else:
+            if parcel.bodies and parcel.size + len(body) > most_bytes:
+                yield parcel
+                parcel = Parcel()
+            parcel.bodies.append(body)
+            parcel.size += len(body) + 1
+        parcel.labels.append(labels(dict(item), limits))
+        if len(parcel.labels) == most_items:
+            yield parcel
+            parcel = Parcel()
+    if parcel.labels:
+        yield parcel
+
+
+def _encode(item: Mapping[str, Any], limits: Limits) -> bytes:
+    """Refuse here whatever would make the service refuse a whole message."""
+    fields = {
+        name: value if name == "payload" else _plain(value)
+        for name, value in item.items()
+        if name == "payload" or (value is not None and name != "ref")
+    }
+    try:
+        body = _to_json(fields).encode()
+        from_json(b"[%b]" % body)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise Refusal("invalid", f"cannot be written as JSON: {error}") from None
+    if len(body) + _REF_BYTES > limits.max_message_bytes:
+        raise too_large("the job is too long", "max_message_bytes", limits.max_message_bytes)
+    return body
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, timedelta):
+        return f"{value // timedelta(microseconds=1)}us"
+    if isinstance(value, datetime):
+        # One with no zone goes as it is, for the service to refuse rather than for us to guess.
+        return (value if value.utcoffset() is None else value.astimezone(UTC)).isoformat()
+    return value

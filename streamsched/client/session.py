@@ -1,0 +1,151 @@
+"""MQTT connections that come back by themselves."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from streamsched import log
+from streamsched.broker import BrokerError, BrokerRefused, Connection, backoff, connect
+from streamsched.broker.connection import OnConfirm, OnMessage
+from streamsched.client.errors import ClientError, NoAnswer
+from streamsched.errors import StreamschedError
+from streamsched.protocol.topics import Topics
+from streamsched.service.settings import Settings
+
+_STEADY_S = 5.0
+
+
+@dataclass(slots=True)
+class Context:
+    """What the parts of one client share."""
+
+    settings: Settings
+    timeout_s: float | None
+    sessions: set["Session"] = field(default_factory=set)
+    closed: bool = False
+
+    @property
+    def topics(self) -> Topics:
+        return Topics(self.settings.prefix)
+
+    def require_open(self) -> None:
+        if self.closed:
+            raise ClientError("the client is closed")
+
+
+class Session:
+    """Stays connected and subscribed until it is closed, or is refused on its first try."""
+
+    def __init__(
+        self,
+        context: Context,
+        filters: Sequence[str],
+        on_message: OnMessage,
+        *,
+        qos: int,
+        durable_id: str | None = None,
+        on_confirm: OnConfirm | None = None,
+    ) -> None:
+        context.require_open()
+        self.was_connected = False
+        self._context = context
+        self._connection: Connection | None = None
+        self._failure = "it has not answered"
+        self._changed = asyncio.Event()
+        self._ending: StreamschedError = ClientError("the client is closed")
+        self.task = asyncio.create_task(self._run(filters, on_message, qos, durable_id, on_confirm))
+        self.task.add_done_callback(lambda _: self._announce())
+        context.sessions.add(self)
+
+    @property
+    def problem(self) -> str | None:
+        """Why there is no connection, if there is none."""
+        return None if self._connection else f"the broker is unreachable: {self._failure}"
+
+    async def connection(self) -> Connection:
+        """Wait, however long, for a connection on which every filter is subscribed."""
+        while not self.task.done():
+            if self._connection is not None and not self._connection.lost.done():
+                return self._connection
+            await self._changed.wait()
+        raise self._ending
+
+    async def first_connection(self) -> Connection:
+        """Like `connection`, but gives up after the client's timeout."""
+        try:
+            async with asyncio.timeout(self._context.timeout_s):
+                return await self.connection()
+        except TimeoutError:
+            raise NoAnswer(f"the broker is unreachable: {self._failure}") from None
+
+    async def send(self, topic: str, body: bytes) -> None:
+        """Publish, on as many connections as it takes for the broker to confirm."""
+        while True:
+            connection = await self.connection()
+            try:
+                return await connection.send(topic, body)
+            except BrokerError:
+                if not connection.lost.done():
+                    raise
+
+    async def close(self) -> None:
+        if not self.task.cancelling():
+            self.task.cancel()
+        await asyncio.wait([self.task])
+        self._context.sessions.discard(self)
+
+    async def _run(
+        self,
+        filters: Sequence[str],
+        on_message: OnMessage,
+        qos: int,
+        durable_id: str | None,
+        on_confirm: OnConfirm | None,
+    ) -> None:
+        client_id = durable_id or f"streamsched-{secrets.token_hex(8)}"
+        delays = backoff()
+        while not self.task.cancelling():
+            started = time.monotonic()
+            try:
+                async with connect(
+                    self._context.settings,
+                    client_id=client_id,
+                    on_message=on_message,
+                    on_confirm=on_confirm,
+                    persistent=durable_id is not None,
+                ) as connection:
+                    await connection.subscribe(filters, qos)
+                    if self.was_connected:
+                        log.info("client.reconnected", address=connection.address)
+                    self.was_connected = True
+                    if not await self._hold(connection):
+                        return
+                    raise connection.lost.result()
+            except BrokerError as error:
+                if isinstance(error, BrokerRefused) and not self.was_connected:
+                    self._ending = error
+                    return
+                if self.was_connected and str(error) != self._failure:
+                    log.warning("client.disconnected", cause=error)
+                self._failure = str(error)
+            if time.monotonic() - started > _STEADY_S:
+                delays = backoff()
+            await asyncio.sleep(next(delays))
+
+    async def _hold(self, connection: Connection) -> bool:
+        """Offer the connection until it is lost (True) or the session is closed (False)."""
+        self._connection = connection
+        self._announce()
+        try:
+            await asyncio.wait([connection.lost])
+        except asyncio.CancelledError:
+            return False  # leaving `connect` normally says goodbye, which delivers the last acks
+        finally:
+            self._connection = None
+        return True
+
+    def _announce(self) -> None:
+        self._changed.set()
+        self._changed = asyncio.Event()

@@ -1,0 +1,147 @@
+"""A lane's dispatches, each handed out once and answered."""
+
+import asyncio
+import inspect
+import json
+from collections import OrderedDict
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial
+from typing import NamedTuple
+
+from pydantic import PrivateAttr
+
+from streamsched import log
+from streamsched.client.errors import ClientError
+from streamsched.client.feed import REMEMBERED, Envelope, Feed
+from streamsched.client.session import Context
+from streamsched.files.text import printable
+from streamsched.protocol.messages import Dispatch
+
+_DETAIL_LENGTH = 200
+
+# An id may be used again once the service has forgotten it, hence the deadline.
+_JobKey = tuple[str, int]
+
+
+class Assignment(Dispatch):
+    """A dispatch in a worker's hands. Only its first answer counts."""
+
+    _settle: Callable[[bool, str | None], Awaitable[None]] | None = PrivateAttr(None)
+
+    @property
+    def stale(self) -> bool:
+        """Whether its deadline has passed, by this machine's clock on a wall lane."""
+        return self.late or (self.deadline is not None and datetime.now(UTC) >= self.deadline)
+
+    async def done(self) -> None:
+        await self._answer(True, None)
+
+    async def fail(self, detail: str | None = None) -> None:
+        """Give the job up. A lane with `ack_timeout` tries again while it can."""
+        await self._answer(False, detail)
+
+    async def _answer(self, done: bool, detail: str | None) -> None:
+        settle, self._settle = self._settle, None
+        if settle is not None:
+            await settle(done, detail)
+
+
+class _Outcome(NamedTuple):
+    attempt: int
+    slot: int
+    done: bool
+
+
+class Worker(Feed[Assignment]):
+    """In `async for`, a job is done when the loop comes back for the next."""
+
+    def __init__(self, context: Context, lane: str, machine: int | None, name: str | None) -> None:
+        # The lane uses one of the two, by its dispatch_per_machine setting.
+        channels = ("dispatch", f"dispatch/{'+' if machine is None else machine}")
+        filters = [context.topics.of(lane, channel) for channel in channels]
+        super().__init__(context, filters, Assignment.model_validate_json, name=name)
+        self._acks = context.topics.of(lane, "acks")
+        self._machine = machine
+        self._outcomes: OrderedDict[_JobKey, _Outcome] = OrderedDict()
+        # For each job in hand, its further dispatches, which wait to see how it ends.
+        self._in_hand: dict[_JobKey, list[Envelope]] = {}
+
+    async def run(self, handler: Callable[[Assignment], object], *, concurrency: int = 1) -> None:
+        """Call `handler` for each job until cancelled. If it raises, the job has failed."""
+        if concurrency < 1:
+            raise ClientError("concurrency: must be at least 1")
+        async with self:
+            loops = [asyncio.create_task(self._handle(handler)) for _ in range(concurrency)]
+            try:
+                await asyncio.gather(*loops)
+            finally:
+                for loop in loops:
+                    loop.cancel()
+                await asyncio.wait(loops)
+
+    async def __aiter__(self) -> AsyncIterator[Assignment]:
+        async with self:
+            with suppress(StopAsyncIteration):
+                while True:
+                    job = await anext(self)
+                    try:
+                        yield job
+                        await job.done()
+                    finally:
+                        if job._settle is not None:
+                            self._let_go(job)
+
+    async def __anext__(self) -> Assignment:
+        while True:
+            envelope, job = await self._take()
+            key = job.id, job.deadline_slot
+            before = self._outcomes.get(key)
+            if before and job.attempt == 1 and job.slot > before.slot:
+                before = None  # a new job under an old id
+            if self._machine not in (None, job.machine):
+                envelope.release()
+            elif key in self._in_hand:
+                self._in_hand[key].append(envelope)
+            elif before and (before.done or job.attempt <= before.attempt):
+                await self._tell(job, before.done, None)
+                envelope.release()
+            else:
+                self._in_hand[key] = []
+                job._settle = partial(self._settle, envelope, job)
+                return job
+
+    async def _handle(self, handler: Callable[[Assignment], object]) -> None:
+        async for job in self:
+            try:
+                if inspect.isawaitable(outcome := handler(job)):
+                    await outcome
+            except Exception as error:
+                cause = f"{type(error).__name__}: {error}"
+                log.warning("worker.failed", id=job.id, attempt=job.attempt, cause=cause)
+                await job.fail(cause)
+
+    async def _settle(
+        self, envelope: Envelope, job: Assignment, done: bool, detail: str | None
+    ) -> None:
+        self._outcomes[job.id, job.deadline_slot] = _Outcome(job.attempt, job.slot, done)
+        if len(self._outcomes) > REMEMBERED:
+            self._outcomes.popitem(last=False)
+        self._let_go(job)
+        await self._tell(job, done, detail)
+        envelope.release()
+
+    def _let_go(self, job: Assignment) -> None:
+        for envelope in reversed(self._in_hand.pop((job.id, job.deadline_slot), [])):
+            self._put_back(envelope)
+
+    async def _tell(self, job: Assignment, done: bool, detail: str | None) -> None:
+        if not job.ack:
+            return
+        if self._session is None:
+            raise ClientError("the worker is closed; answer a job before leaving its loop")
+        ack = {"id": job.id, "status": "done" if done else "failed", "attempt": job.attempt}
+        if detail:
+            ack["detail"] = printable(detail[:_DETAIL_LENGTH])
+        await self._session.send(self._acks, json.dumps(ack).encode())
