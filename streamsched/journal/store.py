@@ -7,6 +7,7 @@ began. There is no pause for a snapshot, and a crash at any point leaves a journ
 from collections.abc import Iterator
 from itertools import islice
 
+from streamsched import log
 from streamsched.journal import tables
 from streamsched.journal.interface import Journal
 from streamsched.journal.tables import Changes, Row, Tables
@@ -66,6 +67,7 @@ class Store:
         churned = self.bytes > self._cleaned_bytes * 1.25 or live_bytes * 2 < self._cleaned_live
         if churned and self.bytes > self._slack_bytes + _GROWTH * live_bytes:
             self._copying, self._obsolete_bytes, self._cleaned_live = rows, self.bytes, live_bytes
+            log.info("journal.cleaning", bytes=self.bytes)
 
     def copy_rows(self, changes: Changes, count: int) -> None:
         """Add the next rows to the changes for the coming commit."""
@@ -84,4 +86,5 @@ class Store:
             self.bytes -= self._obsolete_bytes
             self._cleaned_bytes = self.bytes
             self.clean_ups += 1
+            log.info("journal.cleaned", bytes=self.bytes)
             self._unsurveyed = True

@@ -193,6 +193,6 @@ async def test_a_failure_inside_a_host_program_interrupts_its_block(mosquitto, t
         async with serve(settings), serve(settings.model_copy(update={"data": tmp_path / "2"})):
             await asyncio.Event().wait()
     assert asyncio.current_task().cancelling() == 0
-    async with serve(Settings(listen=f"127.0.0.1:{free_port()}", data=tmp_path, http="off")) as one:
-        async with tapped(one.broker_url) as tap:
-            assert (await tap.ask("default", {"deadline_in": 9}))[0]["status"] == "accepted"
+    embedded = Settings(listen=f"127.0.0.1:{free_port()}", data=tmp_path, http="off")
+    async with serve(embedded) as service, tapped(service.broker_url) as tap:
+        assert (await tap.ask("default", {"deadline_in": 9}))[0]["status"] == "accepted"

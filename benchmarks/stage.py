@@ -1,0 +1,116 @@
+"""A real service on a real Mosquitto, a subscriber that notes the time, and a producer."""
+
+import asyncio
+import json
+import os
+import secrets
+import tempfile
+import time
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from pydantic_core import to_json
+
+from streamsched.broker import BrokerSettings, Connection, Incoming, connect
+from tests.support.brokers import Mosquitto, free_port
+from tests.support.service import ServiceProcess
+
+Jobs = Iterable[dict[str, Any]]
+_PATIENCE_S = 900
+
+
+@dataclass
+class Stage:
+    url: str
+    service: Any
+    dashboard: str
+    heard: list[tuple[float, bytes]] = field(default_factory=list)
+
+    async def hear(self, messages: int) -> None:
+        await until(lambda: len(self.heard) >= messages)
+
+    def cpu_seconds(self) -> float:
+        fields = Path(f"/proc/{self.service.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def memory_bytes(self) -> int:
+        pages = Path(f"/proc/{self.service.pid}/statm").read_text().split()[1]
+        return int(pages) * os.sysconf("SC_PAGE_SIZE")
+
+
+async def until(condition: Callable[[], object]) -> None:
+    async with asyncio.timeout(_PATIENCE_S):
+        while not condition():
+            await asyncio.sleep(0.02)
+
+
+@asynccontextmanager
+async def staged(config: str, hearing: str = "a/dispatch") -> AsyncIterator[Stage]:
+    async with AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        broker = stack.enter_context(Mosquitto())
+        http = f"127.0.0.1:{free_port()}"
+        service = ServiceProcess(folder, config, broker.url, flags=["--http", http])
+        stage = Stage(broker.url, await stack.enter_async_context(service), f"http://{http}/")
+
+        def note(connection: Connection, incoming: Incoming) -> None:
+            stage.heard.append((time.time(), incoming.payload))
+            connection.ack(incoming)
+
+        await stack.enter_async_context(_subscribed(broker.url, hearing, note))
+        yield stage
+
+
+@asynccontextmanager
+async def _subscribed(
+    url: str, topic: str, on_message: Callable[[Connection, Incoming], None]
+) -> AsyncIterator[Connection]:
+    settings = BrokerSettings(broker=(url,), keepalive=120)
+    async with connect(settings, client_id=secrets.token_hex(8), on_message=on_message) as link:
+        await link.subscribe([f"streamsched/{topic}"])
+        yield link
+
+
+class Producer:
+    """Keeps a fixed number of messages unanswered, and insists that none is rejected."""
+
+    def __init__(self, in_flight: int) -> None:
+        self.link: Connection
+        self.room = asyncio.Semaphore(in_flight)
+
+    def on_receipt(self, connection: Connection, incoming: Incoming) -> None:
+        if b'"rejected"' in incoming.payload:
+            raise RuntimeError(json.loads(incoming.payload))
+        connection.ack(incoming)
+        self.room.release()
+
+    async def send(self, jobs: Jobs, batch: int = 500, lane: str = "a") -> None:
+        rest = iter(jobs)
+        while items := list(islice(rest, batch)):
+            await self.room.acquire()
+            self.link.publish(f"streamsched/{lane}/jobs", to_json(items if batch > 1 else items[0]))
+
+
+@asynccontextmanager
+async def producing(url: str, in_flight: int = 4) -> AsyncIterator[Producer]:
+    """The block ends once every message has its receipt."""
+    producer = Producer(in_flight)
+    async with _subscribed(url, "+/receipts", producer.on_receipt) as producer.link:
+        async with asyncio.timeout(_PATIENCE_S):
+            yield producer
+            for _ in range(in_flight):
+                await producer.room.acquire()
+
+
+async def load(url: str, jobs: Jobs, lane: str = "a", batch: int = 500) -> None:
+    async with producing(url) as producer:
+        await producer.send(jobs, batch, lane)
+
+
+def backlog(jobs: int, name: str = "j") -> Jobs:
+    """Jobs that all fit, with deadlines scattered over the hours ahead."""
+    return ({"id": f"{name}{n}", "deadline_in": 7200 + n * 7919 % 36_000} for n in range(jobs))
