@@ -1,0 +1,25 @@
+"""The short form of `python -m tests.faults`."""
+
+import shutil
+
+import pytest
+
+from tests.faults.trial import BROKERS, Trial, run_trial
+
+
+@pytest.mark.parametrize("broker_name", BROKERS)
+async def test_no_job_is_lost(broker_name, tmp_path):
+    outcome = await run_trial(broker_name, tmp_path, kills=3, others=1)
+    assert outcome.problems() == [], outcome
+
+
+class Forgetful(Trial):
+    async def kill(self):
+        self._service.kill()
+        shutil.rmtree(self._service.data)
+        await self._service.start()
+
+
+async def test_a_service_without_its_journal_is_seen_to_lose_jobs(tmp_path):
+    outcome = await run_trial("mosquitto", tmp_path, kills=2, others=0, quiet_s=1, kind=Forgetful)
+    assert any("jobs were lost" in problem for problem in outcome.problems())
