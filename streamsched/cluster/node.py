@@ -1,10 +1,236 @@
-"""One node of a cluster."""
+"""One node of a cluster: it keeps a lease, claims its share of the units, and runs them."""
 
+import asyncio
+import time
+from collections.abc import Coroutine
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from streamsched import log
 from streamsched.broker import BrokerSettings
-from streamsched.errors import StreamschedError
+from streamsched.cluster.beacon import Beacon
+from streamsched.cluster.board import CLAIM, LAYOUT, PROFILE, Board
+from streamsched.cluster.lease import Lease
+from streamsched.cluster.link import ClusterError, Conflict, NatsLink, Unavailable, open_link
+from streamsched.cluster.placement import disagreements, place
+from streamsched.cluster.records import SHARD, Claim, Profile
+from streamsched.cluster.unit import Unit
+from streamsched.protocol.times import SECOND_NS
 from streamsched.service.node import NodeState
+
+_POLL_S = 0.2
+_HAND_OVER_S = 10.0
+_LIST_INTERVAL_S = 2.0
+_LISTED_LANES = 2000
+_NOTICES = 20
 
 
 async def run_cluster(state: NodeState, broker: BrokerSettings) -> None:
     """Run this node's share of the lanes until `state.stopping` is set, then hand them over."""
-    raise StreamschedError("cluster mode is not built yet")
+    async with open_link(state.settings) as link:
+        await _Node(state, broker, link).run()
+
+
+class _Node:
+    def __init__(self, state: NodeState, broker: BrokerSettings, link: NatsLink) -> None:
+        settings = state.settings
+        self._state = state
+        self._name = settings.node
+        self._broker = broker
+        self._link = link
+        self._board = Board(link, settings.prefix)
+        self._lease = Lease(
+            self._board, self._name, settings.cluster_lease_ns / SECOND_NS, self._abandon_all
+        )
+        self._beacon = Beacon(state, broker, lambda: self._lease.valid)
+        self._profile = Profile.of(settings)
+        self._units: dict[str, Unit] = {}
+        self._refused: set[str] = set()
+        self._claims: dict[str, Claim] = {}
+        self._placed: dict[str, str] = {}
+        self._disputed: dict[str, str] = {}
+        self._planned_at = -1
+        self._tasks: list[asyncio.Task[Any]] = []
+
+    async def run(self) -> None:
+        stopping = self._spawn(self._state.stopping.wait())
+        try:
+            await _first_of(stopping, self._spawn(self._prepare()))
+            if stopping.done():
+                return
+            steering = self._spawn(self._steer())
+            upkeep = self._spawn(self._lease.keep()), self._spawn(self._beacon.run())
+            await _first_of(stopping, steering, *upkeep)
+            steering.cancel()
+            self._state.problem = "stopping"
+            for unit in self._units.values():
+                unit.stop()
+            if draining := [unit.task for unit in self._units.values()]:
+                await asyncio.wait(draining, timeout=_HAND_OVER_S)
+        finally:
+            self._abandon_all()
+            for task in self._tasks:
+                task.cancel()
+            working = [unit.task for unit in self._units.values()]
+            await asyncio.gather(*self._tasks, *working, return_exceptions=True)
+            if self._lease.valid:
+                await self._lease.give_up()
+
+    def _spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+        self._tasks.append(task := asyncio.create_task(work))
+        return task
+
+    def _abandon_all(self) -> None:
+        for unit in self._units.values():
+            unit.abandon()
+
+    async def _prepare(self) -> None:
+        """Wait for the cluster, and have its layout take in this node's lanes."""
+        settings, board = self._state.settings, self._board
+        while True:
+            try:
+                await board.create(settings.cluster_replicas)
+                await board.refresh()
+                if board.layout.migration and not board.layout.migrated:
+                    raise ClusterError(
+                        "a migration into this cluster is not finished; let `streamsched migrate` "
+                        "end, or run it again"
+                    )
+                layout = board.layout.including(settings, settings.cluster_shards)
+                if layout == board.layout:
+                    break
+                await board.write(LAYOUT, layout)
+            except Conflict:
+                pass
+            except Unavailable as error:
+                self._set_problem(f"waiting for the cluster: {error}")
+                await asyncio.sleep(_POLL_S)
+        if layout.shards not in (0, settings.cluster_shards):
+            log.warning("cluster.shards_fixed", kept=layout.shards, ignored=settings.cluster_shards)
+
+    async def _steer(self) -> None:
+        while True:
+            wrote = False
+            if self._lease.valid:
+                # The lease reports an outage, and a conflict is settled by looking again.
+                with suppress(Unavailable, Conflict):
+                    await self._board.refresh()
+                    wrote = await self._lease.revoke_expired() or await self._act()
+            self._report()
+            if not wrote:
+                await asyncio.sleep(_POLL_S)
+
+    async def _act(self) -> bool:
+        """Bring this node a step nearer to the plan. True if that changed the board."""
+        self._plan()
+        self._reap()
+        term = self._lease.term
+        changes = {
+            "term": term,
+            "refuses": tuple(sorted(self._refused)),
+            "has_broker": self._beacon.has_broker,
+        }
+        profile = self._profile.model_copy(update=changes)
+        if not self._lease.valid:
+            return False
+        if self._board.get(PROFILE + self._name, Profile) != profile:
+            await self._board.write(PROFILE + self._name, profile)
+            return True
+        writes: dict[str, Claim | None] = {}
+        for name, target in self._placed.items():
+            claim, unit = self._claims.get(name), self._units.get(name)
+            if claim is None or claim.term != term:
+                if unit:
+                    unit.abandon()
+                elif claim is None and target == self._name:
+                    writes[name] = Claim(node=self._name, term=term)
+            elif target != self._name:
+                if unit:
+                    unit.stop()
+                else:
+                    writes[name] = None
+            elif unit is None:
+                self._units[name] = Unit(
+                    name,
+                    self._state,
+                    self._broker,
+                    self._link,
+                    self._board,
+                    lambda: self._lease.valid,
+                )
+            elif (lanes := self._lanes_to_list(unit, claim)) is not None:
+                writes[name] = claim.model_copy(update={"lanes": lanes})
+        for name, claim in writes.items():
+            await self._board.write(CLAIM + name, claim)
+            if claim is None:
+                log.info("cluster.unit_handed_over", unit=name, to=self._placed[name])
+        return bool(writes)
+
+    def _reap(self) -> None:
+        for name, unit in list(self._units.items()):
+            if unit.refused:
+                self._refused.add(name)
+            elif unit.runner:
+                self._refused.discard(name)
+            if unit.task.done():
+                del self._units[name]
+                if not unit.task.cancelled():
+                    unit.task.result()
+
+    def _lanes_to_list(self, unit: Unit, claim: Claim) -> tuple[str, ...] | None:
+        age_s = time.monotonic() - self._board.entry(CLAIM + unit.name).seen_at
+        if unit.runner and unit.name.startswith(SHARD) and age_s > _LIST_INTERVAL_S:
+            lanes = tuple(islice(unit.runner.engine.desks, _LISTED_LANES))
+            return None if lanes == claim.lanes else lanes
+        return None
+
+    def _plan(self) -> None:
+        board, state = self._board, self._state
+        if self._planned_at == board.changes:
+            return
+        self._planned_at, self._claims, nodes = board.changes, board.claims(), board.nodes()
+        holders = {unit: claim.node for unit, claim in self._claims.items()}
+        self._placed = place(board.layout, nodes, holders)
+        named = {lane for node in nodes.values() for lane in node.lanes}
+        owners = {lane: holders.get(board.layout.unit_of(lane)) for lane in sorted(named)}
+        state.owners = {lane: node for lane, node in owners.items() if node}
+        state.owners |= {lane: each.node for each in self._claims.values() for lane in each.lanes}
+        disputed = dict(islice(disagreements(nodes).items(), _NOTICES))
+        for lane, sides in sorted(disputed.items() - self._disputed.items()):
+            log.warning("cluster.settings_differ", lane=lane, nodes=sides)
+        if self._disputed and not disputed:
+            log.info("cluster.settings_agree")
+        self._disputed = disputed
+
+    def _report(self) -> None:
+        state, units = self._state, self._units
+        if not self._lease.valid:
+            state.owners, self._planned_at = {}, -1
+            self._set_problem(f"no lease: {self._lease.cause}")
+            return
+        troubles = (f"{name}: {unit.trouble}" for name, unit in units.items() if unit.trouble)
+        # A node with lanes shows that its broker is away through their runners.
+        away = None if self._beacon.connected or state.runners else "the broker is away"
+        self._set_problem(next(troubles, away))
+        if not state.started.is_set():
+            profile = self._board.nodes().get(self._name)
+            mine = [units.get(name) for name, node in self._placed.items() if node == self._name]
+            joined = profile and profile.has_broker and self._planned_at == self._board.changes
+            if joined and all(unit and (unit.ready or unit.refused) for unit in mine):
+                state.started.set()
+
+    def _set_problem(self, problem: str | None) -> None:
+        if problem != self._state.problem:
+            if problem is None:
+                log.info("cluster.available")
+            elif self._state.started.is_set() or problem.startswith("waiting"):
+                log.warning("cluster.unavailable", cause=problem)
+        self._state.problem = problem
+
+
+async def _first_of(*tasks: asyncio.Task[Any]) -> None:
+    """Wait until one ends, and raise what it raised."""
+    done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in done:
+        task.result()

@@ -4,17 +4,17 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, model_validator
+from pydantic import Field, SecretStr, field_validator, model_validator
 
 from streamsched.broker.settings import join_address, split_address
+from streamsched.protocol.limits import Nanoseconds, SettingsModel, duration
+from streamsched.protocol.times import SECOND_NS
 
 _NATS_PORT = 4222
 
 
-class ClusterSettings(BaseModel):
+class ClusterSettings(SettingsModel):
     """With `cluster` empty, the service is a single node."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
 
     cluster: tuple[str, ...] = ()
     cluster_username: str | None = None
@@ -24,6 +24,8 @@ class ClusterSettings(BaseModel):
     cluster_cert_file: Path | None = None
     cluster_key_file: Path | None = None
     cluster_replicas: int = Field(default=3, ge=1, le=5)
+    cluster_shards: int = Field(default=4, ge=1, le=64)
+    cluster_lease_ns: Nanoseconds = duration("cluster_lease", "3s")
 
     @field_validator("cluster", mode="before")
     @classmethod
@@ -39,6 +41,13 @@ class ClusterSettings(BaseModel):
         if len({urlsplit(url).scheme for url in normal}) > 1:
             raise ValueError("use tls:// for every NATS server, or for none")
         return normal
+
+    @field_validator("cluster_lease_ns")
+    @classmethod
+    def _check_lease(cls, lease_ns: int) -> int:
+        if not SECOND_NS <= lease_ns <= 600 * SECOND_NS:
+            raise ValueError("must lie between 1s and 10m")
+        return lease_ns
 
     @model_validator(mode="after")
     def _check_cluster_combinations(self) -> Self:

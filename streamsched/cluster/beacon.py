@@ -1,0 +1,73 @@
+"""A cluster node's own MQTT connection, which says whether the node is online."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from streamsched import log
+from streamsched.broker import BrokerError, BrokerRefused, BrokerSettings, backoff, connect
+from streamsched.protocol.topics import Topics
+from streamsched.service.node import NodeState, client_id
+from streamsched.service.presence import Presence
+
+_LOOK_S = 0.25
+# Long enough that lanes stay where they are while a broker restarts.
+_GRACE_S = 5.0
+
+
+class Beacon:
+    def __init__(
+        self, state: NodeState, broker: BrokerSettings, online: Callable[[], bool]
+    ) -> None:
+        settings = state.settings
+        self.connected = False
+        self._state = state
+        self._broker = broker
+        self._online = online
+        self._client_id = client_id(settings, f"_node_{settings.node}")
+        self._presence = Presence(Topics(settings.prefix), settings.node)
+        self._lost_at: float | None = None
+
+    @property
+    def has_broker(self) -> bool:
+        lately = self._lost_at is not None and time.monotonic() - self._lost_at < _GRACE_S
+        return self.connected or lately
+
+    async def run(self) -> None:
+        """Until cancelled, when the will says that the node is offline."""
+        delays, reported = backoff(), None
+        while True:
+            # Without the lease, the name and its client id may be another node's.
+            while not self._online():
+                await asyncio.sleep(_LOOK_S / 5)
+            try:
+                await self._announce()
+            except BrokerError as error:
+                if isinstance(error, BrokerRefused) and not self._state.started.is_set():
+                    raise
+                if self.connected or str(error) != reported:
+                    log.warning("broker.unavailable", cause=(reported := str(error)))
+            if self.connected:
+                self.connected, self._lost_at, delays = False, time.monotonic(), backoff()
+            await asyncio.sleep(next(delays))
+
+    async def _announce(self) -> None:
+        presence, said = self._presence, None
+        async with connect(
+            self._broker,
+            client_id=self._client_id,
+            on_message=lambda connection, incoming: connection.ack(incoming),
+            will=(presence.topic, presence.message(online=False)),
+        ) as link:
+            while not link.lost.done():
+                if (online := self._online()) != said:
+                    try:
+                        async with asyncio.timeout(_GRACE_S):
+                            await link.send(
+                                presence.topic, presence.message(online=online), retain=True
+                            )
+                    except TimeoutError:
+                        raise BrokerError(f"{link.address} confirms no message") from None
+                    self.connected, said = True, online
+                await asyncio.wait([link.lost], timeout=_LOOK_S)
+            raise link.lost.result()

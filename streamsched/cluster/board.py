@@ -1,0 +1,139 @@
+"""The key-value bucket that nodes share, and this node's copy of it.
+
+The copy may be behind. That is safe, as each write names the revision that it was decided on.
+"""
+
+import json
+import time
+from typing import NamedTuple, TypeVar
+
+from streamsched.cluster.link import ClusterError, NatsLink, Stored, storage_name
+from streamsched.cluster.records import FORMAT, Claim, Heartbeat, Layout, Profile, Record
+from streamsched.journal.jetstream import create_stream, stream_name
+
+LAYOUT, LEASE, PROFILE, CLAIM = "layout", "lease.", "profile.", "claim."
+_KINDS: dict[str, type[Record]] = {
+    "layout": Layout,
+    "lease": Heartbeat,
+    "profile": Profile,
+    "claim": Claim,
+}
+_NO_LAYOUT = Layout()
+
+R = TypeVar("R", bound=Record)
+
+
+class Entry(NamedTuple):
+    record: Record | None = None
+    revision: int = 0
+    seen_at: float = 0.0
+
+
+class Board:
+    def __init__(self, link: NatsLink, prefix: str) -> None:
+        self.bucket = f"{storage_name(prefix)}_cluster"
+        self.changes = 0  # counts all but the renewals of leases
+        self._link = link
+        self._prefix = prefix
+        self._stream = f"KV_{self.bucket}"
+        self._subjects = f"$KV.{self.bucket}."
+        self._entries: dict[str, Entry] = {}
+        self._read_to = 0
+
+    async def create(self, replicas: int) -> None:
+        """Make the journal's stream and then the bucket, unless they exist."""
+        if await self._link.api(f"STREAM.INFO.{self._stream}") is not None:
+            if await self._link.api(f"STREAM.INFO.{stream_name(self._prefix)}") is None:
+                raise ClusterError(
+                    f"the stream {stream_name(self._prefix)} is gone; restore it, or delete the "
+                    f"bucket {self.bucket} too to start empty"
+                )
+            return
+        await create_stream(self._link, self._prefix, replicas)
+        await self._link.api(
+            f"STREAM.CREATE.{self._stream}",
+            slow=True,
+            name=self._stream,
+            subjects=[self._subjects + ">"],
+            storage="file",
+            num_replicas=replicas,
+            max_msgs_per_subject=1,
+            discard="new",
+            deny_delete=True,
+            allow_rollup_hdrs=True,
+            allow_direct=True,
+        )
+
+    async def refresh(self) -> None:
+        """Read to the end. Short of it, the copy could hold a claim but not yet its lease."""
+        everything, position, news = self._subjects + ">", self._read_to, {}
+        while found := await self._link.get(
+            self._stream, seq=position + 1, next_by_subj=everything
+        ):
+            position = found.sequence
+            news[found.subject.removeprefix(self._subjects)] = self._decode(found)
+        for key, entry in news.items():
+            self.changes += entry.record != self.entry(key).record
+            self._entries[key] = entry
+        self._read_to = position
+
+    async def fetch(self, key: str) -> Entry:
+        """One key as it is now, leaving the copy alone."""
+        found = await self._link.get(self._stream, last_by_subj=self._subjects + key)
+        return self._decode(found) if found else Entry()
+
+    async def write(self, key: str, record: Record | None, revision: int | None = None) -> int:
+        """Set or delete a key, unless it has changed since `revision`, by default the copy's."""
+        body = record.model_dump_json().encode() if record else b""
+        after = self.entry(key).revision if revision is None else revision
+        headers = {} if record else {"KV-Operation": "DEL"}
+        return await self._link.put(self._subjects + key, body, after, headers)
+
+    def entry(self, key: str) -> Entry:
+        return self._entries.get(key) or Entry()
+
+    def get(self, key: str, kind: type[R]) -> R | None:
+        record = self.entry(key).record
+        return record if isinstance(record, kind) else None
+
+    @property
+    def layout(self) -> Layout:
+        return self.get(LAYOUT, Layout) or _NO_LAYOUT
+
+    def leases(self) -> dict[str, Heartbeat]:
+        return {
+            key.removeprefix(LEASE): entry.record
+            for key, entry in self._entries.items()
+            if isinstance(entry.record, Heartbeat)
+        }
+
+    def nodes(self) -> dict[str, Profile]:
+        return {
+            name: profile
+            for name, lease in self.leases().items()
+            if (profile := self.get(PROFILE + name, Profile)) and profile.term == lease.term
+        }
+
+    def claims(self) -> dict[str, Claim]:
+        """By unit, the claims whose lease has not been revoked."""
+        terms = {lease.term for lease in self.leases().values()}
+        return {
+            unit: claim
+            for unit in self.layout.units()
+            if (claim := self.get(CLAIM + unit, Claim)) and claim.term in terms
+        }
+
+    def _decode(self, stored: Stored) -> Entry:
+        key, record = stored.subject.removeprefix(self._subjects), None
+        try:
+            if stored.body and (kind := _KINDS.get(key.partition(".")[0])):
+                fields = json.loads(stored.body)
+                if fields["format"] > FORMAT:
+                    raise ClusterError(
+                        f"the cluster has format {fields['format']}, but this release reads up to "
+                        f"format {FORMAT}; upgrade streamsched"
+                    )
+                record = kind.model_validate(fields)
+        except (ValueError, KeyError, TypeError):
+            raise ClusterError(f"the key {key!r} in the bucket {self.bucket} is damaged") from None
+        return Entry(record, stored.sequence, time.monotonic())

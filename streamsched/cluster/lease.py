@@ -1,0 +1,121 @@
+"""A node's lease, on which all its claims hang, so that renewing costs the same for any number.
+
+The holder trusts it for most of its length from when a renewal was sent. Others revoke it a whole
+length after they saw that renewal, by a write that fails if there has been another. So the holder
+has let go before anyone takes over, and no clock is compared with another.
+"""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from streamsched import log
+from streamsched.cluster.board import LEASE, PROFILE, Board
+from streamsched.cluster.link import Conflict, Unavailable
+from streamsched.cluster.records import Heartbeat
+from streamsched.service.presence import NodeTaken
+
+_RENEWALS = 6  # in each length; the time of the last one is the holder's margin
+_RETRY_S = 0.1
+
+
+class Lease:
+    def __init__(
+        self, board: Board, node: str, length_s: float, on_lapse: Callable[[], None]
+    ) -> None:
+        self.term = secrets.token_hex(8)
+        self.cause = "joining the cluster"  # why it is not valid, when it is not
+        self._board = board
+        self._node = node
+        self._key = LEASE + node
+        self._length_s = length_s
+        self._on_lapse = on_lapse
+        self._revision: int | None = None
+        self._valid_since = 0.0
+        self._valid_until = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def valid(self) -> bool:
+        return time.monotonic() < self._valid_until
+
+    async def keep(self) -> None:
+        """Renew until cancelled. Raises NodeTaken if a live node has this name."""
+        try:
+            while True:
+                try:
+                    await self._renew()
+                    await asyncio.sleep(self._length_s / _RENEWALS)
+                except (Unavailable, Conflict) as error:
+                    self.cause = str(error)
+                    await asyncio.sleep(_RETRY_S)
+        finally:
+            if self._timer:
+                self._timer.cancel()
+
+    async def give_up(self) -> None:
+        """End every claim at once. Call it when `keep` has been cancelled."""
+        self._valid_until = 0.0
+        with suppress(Unavailable, Conflict):
+            entry = await self._board.fetch(self._key)
+            if entry.record == self._heartbeat():
+                await self._delete(self._node, entry.revision)
+
+    async def revoke_expired(self) -> bool:
+        """True if there were any. Time for which this node was itself cut off does not count."""
+        revoked = False
+        for node, lease in self._board.leases().items():
+            entry = self._board.entry(LEASE + node)
+            silent_s = time.monotonic() - max(entry.seen_at, self._valid_since)
+            if node != self._node and self.valid and silent_s > lease.lease_s:
+                await self._delete(node, entry.revision)
+                log.warning("cluster.node_lost", node=node)
+                revoked = True
+        return revoked
+
+    async def _delete(self, node: str, revision: int) -> None:
+        await self._board.write(LEASE + node, None, revision)
+        await self._board.write(PROFILE + node, None)
+
+    async def _renew(self) -> None:
+        revision = await self._find_revision() if self._revision is None else self._revision
+        self._revision, sent = None, time.monotonic()
+        self._revision = await self._board.write(self._key, self._heartbeat(), revision)
+        if not self.valid:
+            self._lapse()  # in case the timer has not had its turn
+            self._valid_since = time.monotonic()
+        self._valid_until = sent + self._length_s * (1 - 1 / _RENEWALS)
+        self.cause = "the lease was not renewed in time"
+        if self._timer:
+            self._timer.cancel()
+        left_s = self._valid_until - time.monotonic()
+        self._timer = asyncio.get_running_loop().call_later(left_s, self._lapse)
+
+    async def _find_revision(self) -> int:
+        """What to write after, at the start and when a renewal's fate is unknown."""
+        entry = await self._board.fetch(self._key)
+        if entry.record == self._heartbeat():
+            return entry.revision
+        self._lapse()
+        self.term = secrets.token_hex(8)
+        if isinstance(rival := entry.record, Heartbeat):
+            self.cause = f"waiting for the lease of an earlier node {self._node} to end"
+            while time.monotonic() - entry.seen_at < rival.lease_s:
+                await asyncio.sleep(_RETRY_S)
+                if (now := await self._board.fetch(self._key)).record is None:
+                    return now.revision
+                if now.revision > entry.revision:
+                    raise NodeTaken(
+                        f"another node named {self._node} is running in this cluster; stop it, or "
+                        "give this one its own --node"
+                    )
+        return entry.revision
+
+    def _heartbeat(self) -> Heartbeat:
+        return Heartbeat(term=self.term, lease_s=self._length_s)
+
+    def _lapse(self) -> None:
+        self._valid_until = 0.0
+        self._on_lapse()

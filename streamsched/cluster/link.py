@@ -1,0 +1,273 @@
+"""A connection to any one server of a NATS cluster, and the few JetStream calls made on it.
+
+No call here uses a consumer, which would live on one server and have to be healed after faults.
+"""
+
+import asyncio
+import base64
+import hashlib
+import json
+import random
+import ssl
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from typing import Any, NamedTuple
+
+from nats import errors
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+
+from streamsched.cluster.settings import ClusterSettings, uses_tls
+from streamsched.errors import StreamschedError
+from streamsched.journal.interface import JournalError
+
+_TIMEOUT_S = 1.0
+_SLOW_TIMEOUT_S = 5.0
+# A server can be up yet cut off from its peers, so one that is no help for this long is left.
+_PATIENCE_S = 2.0
+_BATCH = {"batch": 2000, "max_bytes": 4 * 2**20}
+_NOT_FOUND = (10037, 10059)
+_WRONG_SEQUENCE = (10071, 10164)
+_NOT_CLUSTERED = 10074
+_MAX_PASSWORD_BYTES = 65_535
+
+
+class Unavailable(JournalError):
+    """NATS gave no useful answer. What was asked may or may not have been done."""
+
+
+class Conflict(JournalError):
+    """Someone else wrote first."""
+
+
+class ClusterError(StreamschedError):
+    """Something that waiting will not cure."""
+
+
+class Stored(NamedTuple):
+    subject: str
+    sequence: int
+    headers: dict[str, str]
+    body: bytes
+
+
+def storage_name(prefix: str) -> str:
+    """What the names of a prefix's stream and bucket start with. Prefixes never share one."""
+    if "/" not in prefix:
+        return prefix
+    return f"{prefix.replace('/', '_')[:64]}_{hashlib.sha256(prefix.encode()).hexdigest()[:8]}"
+
+
+class NatsLink:
+    def __init__(self, settings: ClusterSettings) -> None:
+        self._settings = settings
+        self._urls = random.sample(settings.cluster, len(settings.cluster))
+        self._client: Client | None = None
+        self._connecting = asyncio.Lock()
+        self._ever_connected = False
+        self._useful_at = 0.0
+
+    async def max_payload_bytes(self) -> int:
+        return (await self._connected()).max_payload
+
+    async def api(self, call: str, *, slow: bool = False, **request: Any) -> dict[str, Any] | None:
+        """The answer, or None if the stream or message does not exist."""
+        body = json.dumps(request).encode() if request else b""
+        timeout_s = _SLOW_TIMEOUT_S if slow else _TIMEOUT_S
+        return await self._request(f"$JS.API.{call}", body, None, timeout_s)
+
+    async def put(self, subject: str, body: bytes, after: int, headers: dict[str, str]) -> int:
+        """Store a message only if the subject's last one is at sequence `after` (0 for none)."""
+        headers = {**headers, "Nats-Expected-Last-Subject-Sequence": str(after)}
+        if (answer := await self._request(subject, body, headers, _TIMEOUT_S)) is None:
+            raise Unavailable(f"no stream stores {subject}")
+        return int(answer["seq"])
+
+    async def get(self, stream: str, **which: Any) -> Stored | None:
+        """One message, from the stream's leader."""
+        if (answer := await self.api(f"STREAM.MSG.GET.{stream}", **which)) is None:
+            return None
+        message = answer["message"]
+        lines = base64.b64decode(message.get("hdrs", "")).decode().splitlines()[1:]
+        headers = {key: value.strip() for key, _, value in (x.partition(":") for x in lines if x)}
+        body = base64.b64decode(message.get("data", ""))
+        return Stored(message["subject"], message["seq"], headers, body)
+
+    async def batch(self, stream: str, subject: str, start: int) -> list[Stored]:
+        """A subject's next messages, from any replica, which may be behind the leader."""
+        client, found = await self._connected(), list[Stored]()
+        ended = asyncio.Event()
+
+        async def collect(message: Msg) -> None:
+            headers = message.headers or {}
+            if "Status" in headers or "Nats-Sequence" not in headers:
+                ended.set()
+            else:
+                found.append(Stored(subject, int(headers["Nats-Sequence"]), headers, message.data))
+
+        request = json.dumps({"seq": start, "next_by_subj": subject, **_BATCH}).encode()
+        with _explained():
+            inbox = client.new_inbox()
+            subscription = await client.subscribe(inbox, cb=collect)
+            try:
+                await client.publish(f"$JS.API.DIRECT.GET.{stream}", request, reply=inbox)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_PATIENCE_S):
+                        await ended.wait()
+            finally:
+                await subscription.unsubscribe()
+        return found[:]
+
+    async def close(self) -> None:
+        client, self._client = self._client, None
+        if client is not None:
+            await _close(client)
+
+    async def _request(
+        self, subject: str, body: bytes, headers: dict[str, str] | None, timeout_s: float
+    ) -> dict[str, Any] | None:
+        client = await self._connected()
+        try:
+            with _explained():
+                reply = await client.request(subject, body, timeout_s, headers=headers)
+            answer = _read_answer(reply.data)
+        except Unavailable:
+            if client is self._client and time.monotonic() - self._useful_at > _PATIENCE_S:
+                await self.close()
+            raise
+        self._useful_at = time.monotonic()
+        return answer
+
+    async def _connected(self) -> Client:
+        async with self._connecting:
+            if self._client is None or not self._client.is_connected:
+                await self.close()
+                self._client = await self._connect()
+                self._ever_connected, self._useful_at = True, time.monotonic()
+            return self._client
+
+    async def _connect(self) -> Client:
+        failures: dict[str, StreamschedError] = {}
+        for _ in self._urls[:]:
+            self._urls.append(url := self._urls.pop(0))
+            try:
+                return await _dial(url, self._settings)
+            except (Unavailable, ClusterError) as error:
+                failures[url] = error
+        refused = all(isinstance(error, ClusterError) for error in failures.values())
+        causes = "; ".join(f"{url}: {error}" for url, error in sorted(failures.items()))
+        kind = ClusterError if refused and not self._ever_connected else Unavailable
+        raise kind(f"cannot connect to {causes}")
+
+
+@asynccontextmanager
+async def open_link(settings: ClusterSettings) -> AsyncIterator[NatsLink]:
+    link = NatsLink(settings)
+    try:
+        yield link
+    finally:
+        await link.close()
+
+
+def _read_answer(body: bytes) -> dict[str, Any] | None:
+    answer: dict[str, Any] = json.loads(body)
+    if not (error := answer.get("error")):
+        return answer
+    if (code := error.get("err_code")) in _NOT_FOUND:
+        return None
+    if code == _NOT_CLUSTERED:
+        raise ClusterError("this NATS server is not in a cluster; set cluster_replicas = 1")
+    raise (Conflict if code in _WRONG_SEQUENCE else Unavailable)(
+        f"JetStream says: {error.get('description')}"
+    )
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    task = asyncio.current_task()
+    assert task is not None
+    cancellations = task.cancelling()
+    try:
+        yield
+    except errors.MaxPayloadError:
+        raise ClusterError("a record is larger than the NATS servers' max_payload") from None
+    except (errors.Error, OSError):
+        raise Unavailable("JetStream does not answer; it may have no quorum") from None
+    finally:
+        # nats-py can swallow a cancellation that comes together with an answer.
+        if task.cancelling() > cancellations:
+            raise asyncio.CancelledError
+
+
+async def _dial(url: str, settings: ClusterSettings) -> Client:
+    client, causes = Client(), list[Exception]()
+
+    async def note(error: Exception) -> None:
+        causes[:] = [error]
+
+    tls = await asyncio.to_thread(_tls_context, settings) if uses_tls(settings) else None
+    try:
+        with _explained():
+            await client.connect(
+                url,
+                user=settings.cluster_username,
+                password=_password(settings),
+                tls=tls,
+                name="streamsched",
+                allow_reconnect=False,
+                max_reconnect_attempts=1,
+                reconnect_time_wait=0,
+                connect_timeout=1,
+                error_cb=note,
+            )
+    except BaseException as error:
+        failure = _diagnose(causes[0]) if causes and isinstance(error, Unavailable) else error
+        await _close(client)
+        raise failure from None
+    return client
+
+
+def _diagnose(cause: Exception) -> StreamschedError:
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        return ClusterError(
+            f"its certificate is not trusted ({cause.verify_message}); check cluster_ca_file"
+        )
+    if isinstance(cause, ssl.SSLError) and "ALERT" in str(cause.reason):
+        return ClusterError(f"it refused TLS ({cause.reason}); check cluster_cert_file")
+    if isinstance(cause, errors.SecureConnWantedError):
+        return ClusterError("it does not offer TLS")
+    if "authorization violation" in str(cause).lower():
+        return ClusterError("it refused the credentials; check cluster_username and its password")
+    return Unavailable(str(cause) or "no answer")
+
+
+async def _close(client: Client) -> None:
+    # Closing waits for unsent bytes, which a silent server never takes.
+    with suppress(errors.Error, OSError):
+        async with asyncio.timeout(_TIMEOUT_S):
+            await client.close()
+
+
+def _password(settings: ClusterSettings) -> str | None:
+    if (path := settings.cluster_password_file) is None:
+        secret = settings.cluster_password
+        return None if secret is None else secret.get_secret_value()
+    try:
+        with path.open(encoding="utf-8-sig") as file:
+            return file.read(_MAX_PASSWORD_BYTES).rstrip("\r\n")
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", "it is not UTF-8 text")
+        raise ClusterError(f"cannot read cluster_password_file {path}: {cause}") from None
+
+
+def _tls_context(settings: ClusterSettings) -> ssl.SSLContext:
+    key = "cluster_ca_file"
+    try:
+        context = ssl.create_default_context(cafile=settings.cluster_ca_file)
+        if certificate := settings.cluster_cert_file:
+            key = "cluster_cert_file with its key, as unencrypted PEM"
+            context.load_cert_chain(certificate, settings.cluster_key_file, password="")
+    except OSError as error:
+        raise ClusterError(f"cannot use {key}: {error.strerror}") from None
+    return context

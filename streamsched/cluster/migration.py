@@ -1,0 +1,177 @@
+"""Moves a stopped single node's data into a cluster that has not been used.
+
+The layout names the migration from before its first write, and calls it finished after its last
+check. Nodes do not start in between, and the same folder may start over as often as need be.
+"""
+
+import asyncio
+import os
+import secrets
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from streamsched import log
+from streamsched.broker import BrokerSettings, connect, embedded_broker
+from streamsched.cluster.board import LAYOUT, Board
+from streamsched.cluster.leftovers import quiet_time_s, take_leftovers
+from streamsched.cluster.link import ClusterError, NatsLink, Unavailable, open_link
+from streamsched.cluster.records import Layout
+from streamsched.cluster.unit import cluster_broker, session_of
+from streamsched.engine import outbox
+from streamsched.journal.interface import Journal
+from streamsched.journal.jetstream import JetStreamJournal, stream_name
+from streamsched.journal.sqlite import FILE_NAME, open_sqlite
+from streamsched.journal.store import Store
+from streamsched.journal.tables import Tables, encode, new_changes
+from streamsched.service.node import client_id
+from streamsched.service.settings import Settings
+
+RETIRED_NAME = FILE_NAME + ".migrated"
+_ID_NAME = "migration-id"
+_ROWS_A_RECORD = 1000
+_WAIT_S = 20.0
+
+
+async def migrate(settings: Settings) -> str:
+    """Returns a line that says what was done."""
+    folder = settings.data
+    source, retired = folder / FILE_NAME, folder / RETIRED_NAME
+    if not source.is_file() and not retired.is_file():
+        raise ClusterError(f"{folder} holds no journal; give the single node's folder as --data")
+    async with open_link(settings) as link:
+        board = await _open_board(link, settings)
+        ours = board.layout.migration == _migration_id(folder)
+        if board.entry(LAYOUT).record and not ours:
+            raise ClusterError(
+                f"this cluster already has data for the prefix {settings.prefix}, and it is never "
+                f"overwritten; to discard it, stop its nodes and delete the bucket {board.bucket} "
+                f"and the stream {stream_name(settings.prefix)}"
+            )
+        if retired.is_file():
+            if board.layout.migrated and not source.is_file():
+                return f"{folder} is already in this cluster"
+            raise ClusterError(f"{folder} was migrated before; its journal is kept as {retired}")
+        with open_sqlite(folder) as journal:
+            summary = f"{folder} is already in this cluster"
+            if not board.layout.migrated:
+                summary = await _move(settings, link, board, journal)
+            if settings.broker:  # or else it would queue a copy of every job for ever
+                old = client_id(settings, settings.node)
+                async with connect(settings, client_id=old, on_message=lambda *_: None):
+                    pass
+        try:
+            source.rename(retired)
+        except OSError as error:
+            raise ClusterError(f"cannot rename {source}: {error.strerror}") from None
+    return summary
+
+
+async def _move(settings: Settings, link: NatsLink, board: Board, source: Journal) -> str:
+    for lane in (await Store(source).load()).get("lanes", {}):
+        if settings.for_lane(lane) is None:
+            raise ClusterError(
+                f"the journal holds the lane {lane}, which is not in the settings; give the single "
+                "node's --config"
+            )
+    layout = board.layout.including(settings, settings.cluster_shards)
+    layout = layout.model_copy(update={"migration": _migration_id(settings.data)})
+    revision = await board.write(LAYOUT, layout)
+    # The new sessions come first, so that at no moment would the broker keep a job for no one.
+    await _open_sessions(settings, cluster_broker(settings), layout)
+    waiting = await _empty_old_sessions(settings, source)
+    tables = await Store(source).load()
+    for unit, share in _split(tables, layout).items():
+        await _replace(JetStreamJournal(link, settings.prefix, unit), share)
+        stored = await Store(JetStreamJournal(link, settings.prefix, unit)).load()
+        if stored != share:
+            raise ClusterError(f"{unit} does not read back as it was written; migrate again")
+    await board.write(LAYOUT, layout.model_copy(update={"migrated": True}), revision)
+    jobs = sum(len(rows) for name, rows in tables.items() if name.startswith("jobs/"))
+    return (
+        f"moved and verified {len(tables.get('lanes', {}))} lanes, {jobs} jobs and remembered ids, "
+        f"and {len(tables.get(outbox.TABLE, {}))} unsent messages; "
+        f"{waiting} messages were taken from the broker first"
+    )
+
+
+async def _open_board(link: NatsLink, settings: Settings) -> Board:
+    board, give_up = Board(link, settings.prefix), time.monotonic() + _WAIT_S
+    while True:
+        try:
+            await board.create(settings.cluster_replicas)
+            await board.refresh()
+            return board
+        except Unavailable:
+            if time.monotonic() > give_up:
+                raise
+            await asyncio.sleep(0.2)
+
+
+async def _open_sessions(settings: Settings, broker: BrokerSettings, layout: Layout) -> None:
+    for unit in layout.units():
+        session = session_of(unit, settings, broker)
+        async with connect(
+            broker, client_id=session.client_id, on_message=lambda *_: None, persistent=True
+        ) as link:
+            await link.subscribe(session.filters)
+
+
+async def _empty_old_sessions(settings: Settings, source: Journal) -> int:
+    taken = 0
+    if (folder := settings.data / "broker").is_dir():
+        private = BrokerSettings(listen="127.0.0.1:0")
+        limit = settings.limits.max_message_bytes
+        async with embedded_broker(private, folder, max_message_bytes=limit) as broker:
+            taken += await take_leftovers(settings, broker, source)
+    if settings.broker:
+        quiet_s = await quiet_time_s(settings)
+        log.info("migration.reading_broker", until_quiet_for_s=quiet_s)
+        taken += await take_leftovers(settings, settings, source, quiet_s)
+    return taken
+
+
+def _split(tables: Tables, layout: Layout) -> dict[str, Tables]:
+    """Every row goes to its lane's unit, and those of the service to each."""
+    shares: dict[str, Tables] = {unit: defaultdict(dict) for unit in layout.units()}
+    for name, rows in tables.items():
+        kind, _, lane = name.partition("/")
+        if kind not in ("service", "lanes", outbox.TABLE) and not lane:
+            raise ClusterError(f"the journal has a table, {name!r}, that cannot be migrated")
+        homes = shares if kind == "service" else [layout.unit_of(lane)]
+        for key, row in rows.items():
+            if kind in ("lanes", outbox.TABLE):
+                homes = [layout.unit_of(key if kind == "lanes" else row[0])]
+            for unit in homes:
+                shares[unit][name][key] = row
+    return shares
+
+
+async def _replace(journal: Journal, tables: Tables) -> None:
+    async for _ in journal.read():
+        pass  # what an earlier try left
+    await journal.trim(await journal.append(encode(new_changes())))
+    for record in _records(tables):
+        await journal.append(record)
+
+
+def _records(tables: Tables) -> Iterator[bytes]:
+    for name, table in tables.items():
+        rows = iter(table.items())
+        while some := dict(islice(rows, _ROWS_A_RECORD)):
+            yield encode({name: some})
+
+
+def _migration_id(folder: Path) -> str:
+    """What tells this folder's migration from any other's, wherever the folder is mounted."""
+    path = folder / _ID_NAME
+    try:
+        if not path.is_file() or not path.read_bytes():
+            with path.open("w") as file:
+                print(secrets.token_hex(8), file=file, flush=True)
+                os.fsync(file.fileno())
+        return path.read_bytes().decode(errors="replace").strip()
+    except OSError as error:
+        raise ClusterError(f"cannot use {path}: {error.strerror}") from None

@@ -1,0 +1,135 @@
+"""Runs one unit of ownership: a journal subject, an MQTT session, and the lanes that live there."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import count
+
+from streamsched import log
+from streamsched.broker import BrokerRefused, BrokerSettings
+from streamsched.cluster.board import Board
+from streamsched.cluster.link import Conflict, NatsLink, Unavailable
+from streamsched.cluster.records import LANE
+from streamsched.cluster.redelivery import rewind_session
+from streamsched.cluster.settings import mqtt_listeners
+from streamsched.engine.engine import Engine
+from streamsched.errors import StreamschedError
+from streamsched.journal.jetstream import JetStreamJournal
+from streamsched.journal.store import Store
+from streamsched.protocol.topics import Topics
+from streamsched.service.node import NodeState, client_id
+from streamsched.service.runner import Runner, Session
+from streamsched.service.settings import Settings
+
+_RETRY_S = 0.5
+_RETRY_REFUSED_S = 30.0
+
+
+def cluster_broker(settings: Settings) -> BrokerSettings:
+    """The broker that is set, or else the NATS servers, under the same certificates."""
+    if settings.broker:
+        return settings
+    keys = ("ca_file", "cert_file", "key_file")
+    files = {key: getattr(settings, f"cluster_{key}") for key in keys}
+    return settings.model_copy(update={"broker": mqtt_listeners(settings), **files})
+
+
+def session_of(unit: str, settings: Settings, broker: BrokerSettings) -> Session:
+    """No node's name starts with "_", so these client ids are never a single node's."""
+    lane = unit.removeprefix(LANE) if unit.startswith(LANE) else "+"
+    name = "_" + unit.replace(".", "_")
+    return Session(broker, client_id(settings, name), Topics(settings.prefix).inbound(lane))
+
+
+class Unit:
+    """Works from its creation until `stop` or `abandon`, recovering afresh after each failure."""
+
+    def __init__(
+        self,
+        name: str,
+        state: NodeState,
+        broker: BrokerSettings,
+        link: NatsLink,
+        board: Board,
+        leased: Callable[[], bool],
+    ) -> None:
+        self.name = name
+        self.runner: Runner | None = None
+        self.trouble: str | None = None
+        self.refused = False  # this node cannot run what is stored, though another might
+        self._state = state
+        self._session = session_of(name, state.settings, broker)
+        self._link = link
+        self._board = board
+        self._leased = leased
+        self._abandoned = False
+        self._stopping = asyncio.Event()
+        self.task = asyncio.create_task(self._work())
+
+    @property
+    def ready(self) -> bool:
+        return self.runner is not None and self.runner.ready.is_set()
+
+    def stop(self) -> None:
+        """Finish what has been taken in."""
+        self._stopping.set()
+        if self.runner:
+            self.runner.stop()
+        else:
+            self.abandon()
+
+    def abandon(self) -> None:
+        """Let go of the journal and the MQTT session now."""
+        if not self._abandoned:
+            self._abandoned = True
+            self._stopping.set()
+            self.task.cancel()
+
+    async def _work(self) -> None:
+        while not self._stopping.is_set():
+            try:
+                await self._run()
+            except StreamschedError as error:
+                if isinstance(error, BrokerRefused) and not self._state.started.is_set():
+                    raise
+                self.refused = not isinstance(error, Unavailable | Conflict | BrokerRefused)
+                if str(error) != self.trouble:
+                    report = log.error if self.refused else log.warning
+                    report("cluster.unit_failed", unit=self.name, cause=error)
+                self.trouble = str(error)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_RETRY_REFUSED_S if self.refused else _RETRY_S):
+                    await self._stopping.wait()
+
+    async def _run(self) -> None:
+        state, started = self._state, time.monotonic()
+        journal = JetStreamJournal(self._link, state.settings.prefix, self.name, self._entitled)
+        store, run, serial = Store(journal), secrets.token_hex(6), count(1)
+        tables = await store.load()
+        await rewind_session(self._link, self._session)
+        # On a thread, since a long backlog would keep the loop from renewing the lease.
+        engine = await asyncio.to_thread(
+            Engine,
+            state.settings,
+            tables,
+            time.time_ns(),
+            lambda: f"{run}-{next(serial)}",
+            self._owns,
+        )
+        seconds = round(time.monotonic() - started, 3)
+        log.info("cluster.unit_taken", unit=self.name, bytes=store.bytes, seconds=seconds)
+        self.trouble, self.refused = None, False
+        self.runner = state.runners[self.name] = Runner(engine, store, self._session, state.vitals)
+        try:
+            await self.runner.run()
+        finally:
+            self.runner = None
+            del state.runners[self.name]
+
+    def _entitled(self) -> bool:
+        return not self._abandoned and self._leased()
+
+    def _owns(self, lane: str) -> bool:
+        return self._board.layout.unit_of(lane) == self.name
