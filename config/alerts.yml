@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} takes no jobs; /readyz gives the cause."
 
+      - alert: StreamschedNotices
+        expr: streamsched_notices > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The dashboard of {{ $labels.instance }} shows a notice, such as settings that differ."
+
       - alert: StreamschedMissesAhead
         expr: streamsched_unavoidable_misses > 0
         labels: {severity: warning}

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from streamsched.service.node import NodeState
 
 _RECENT_NS = 60 * SECOND_NS
+_NOTICES_SHOWN = 5
 _LOSSES = {"missed": "Missed a deadline", "shed": "Shed a job", "failed": "A job failed"}
 
 
@@ -32,7 +33,7 @@ def present_slot(lane: LiveLane, now_ns: int) -> int:
 def condition(lane: LiveLane, now_ns: int) -> Condition:
     scheduler = lane.scheduler
     if misses := scheduler.unavoidable_misses:
-        return Condition("bad", f"{misses:,} will miss")
+        return Condition("bad", f"{misses:,} {'job' if misses == 1 else 'jobs'} will miss")
     for at_ns, alarm in reversed(lane.voice.recent_alarms):
         if now_ns - at_ns > _RECENT_NS:
             break
@@ -52,12 +53,18 @@ def why_not_ready(state: NodeState) -> str | None:
     return None if state.connected else "the broker is away"
 
 
+def notices(state: NodeState) -> list[str]:
+    """What is worth an operator's look, though the node still takes jobs."""
+    return getattr(state, "notices", [])
+
+
 async def overview(state: NodeState, pace: Pace) -> Body:
     desks, owners, node = state.desks(), dict(state.owners), state.settings.node
     head = {
         "node": node,
         "cluster": bool(owners),
         "trouble": why_not_ready(state),
+        "notices": [printable(each, 300) for each in notices(state)[:_NOTICES_SHOWN]],
         "utc_offset_s": time.localtime().tm_gmtoff,
     }
     body, comma = Body(to_json(head)[:-1] + b',"lanes":['), b""

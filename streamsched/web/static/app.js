@@ -69,6 +69,7 @@ function verdict() {
   if (paused.length) return ["warn", `${count(paused.length, "lane is", "lanes are")} paused`, named.join(" · ")];
   const pending = lanes.reduce((sum, lane) => sum + (lane.pending ?? 0), 0);
   const here = `${count(lanes.length - away.length, "lane")}, ${count(pending, "job")} pending, no miss in sight.`;
+  if (node.notices.length) return ["warn", "The cluster needs a look", here];
   if (!away.length) return ["ok", "All is well", here];
   return ["ok", "All is well on this node", `${here} ${count(away.length, "lane runs", "lanes run")} elsewhere.`];
 }
@@ -108,6 +109,7 @@ function draw() {
   if (!heardMs) return;
   show(element("node"), `node ${node.node}`);
   show(element("clock"), `${clock(heardMs)} ${zoneName()}`);
+  show(element("notices"), node.notices.map((text) => html("p", { class: "notice warn" }, text)));
   drawList();
   const [lane, place] = [chosen(), element("lane")];
   if (!lane) show(place, html("p", { class: "card empty" }, "No lane is open yet."));

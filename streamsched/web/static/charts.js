@@ -5,6 +5,7 @@ import { count, moment, short } from "./format.js";
 
 const ROW = 16;
 const CHARACTER = 6.7;
+const ROUND_MS = [100, 200, 500, 1e3, 2e3, 3e3, 5e3, 1e4, 15e3, 3e4, 6e4, 12e4, 3e5, 6e5, 9e5, 18e5, 36e5];
 const FATES = {
   ran: "ran at",
   planned: "planned for",
@@ -20,6 +21,13 @@ function roundStep(least) {
   return [1, 2, 5, 10].map((each) => each * power).find((each) => each >= least);
 }
 
+// Whole slots between labels: on a wall lane, a round time if there is one close by.
+function tickStep(lane, least) {
+  const steps = lane.slot_ns ? ROUND_MS.map((ms) => (ms * 1e6) / lane.slot_ns) : [];
+  const round = steps.find((step) => Number.isInteger(step) && step >= least && step <= 3 * least);
+  return BigInt(round ?? roundStep(least));
+}
+
 // Maps slots from `first` to `last`, counted from `origin`, to pixels from `left` to `right`.
 function timeAxis(lane, origin, first, last, left, right) {
   const perSlot = (right - left) / (last - first);
@@ -28,15 +36,15 @@ function timeAxis(lane, origin, first, last, left, right) {
   const ticks = (top, bottom) => {
     const end = BigInt(origin) + BigInt(Math.floor(last));
     const room = Math.max(moment(lane, end).length, lane.slot_ns ? 11 : 3) * CHARACTER + 16;
-    const step = BigInt(roundStep(room / perSlot));
+    const step = tickStep(lane, room / perSlot);
     const drawn = [];
     for (let slot = (end / step) * step; slot >= 0n && distance(origin, slot) >= first; slot -= step) {
       const label = moment(lane, slot);
       const half = (label.length * CHARACTER) / 2;
-      const middle = clamp(x(slot), half, right + 8 - half);
+      const fits = x(slot) >= half && x(slot) + half <= right + 8;
       drawn.push(
         svg("line", { class: "grid", x1: x(slot), x2: x(slot), y1: top, y2: bottom }),
-        svg("text", { x: middle, y: bottom + 14, "text-anchor": "middle" }, label),
+        fits && svg("text", { x: x(slot), y: bottom + 14, "text-anchor": "middle" }, label),
       );
     }
     return drawn;

@@ -13,7 +13,7 @@ const empty = (text) => html("p", { class: "empty" }, text);
 const key = (kind, text) => html("span", { class: `key ${kind}` }, text);
 
 const card = (name, keys, ...content) =>
-  html("section", { class: "card" }, html("div", { class: "heading" }, html("h3", {}, name), keys), content);
+  html("section", { class: "card" }, html("div", { class: "heading" }, html("h3", {}, name), html("div", { class: "keys" }, keys)), content);
 
 const tile = (name, value, detail, level = "") =>
   html("section", { class: `card ${level}` }, html("h3", {}, name), html("b", {}, value), note(detail));
@@ -62,7 +62,7 @@ function tiles(lane) {
   return [
     tile("Backlog", number(pending), waiting),
     tile("Will miss", number(doomed), `${count(counts.lost_slots, "slot")} lost so far`, doomed ? "bad" : ""),
-    tile("Slack", slack(lane), lane.slack === null ? "no released job is waiting" : "until the nearest deadline"),
+    tile("Slack", slack(lane), lane.slack === null ? "no released job is waiting" : "to the next deadline"),
     tile("On time", share, [`${number(onTime)} ran`, ...losses.map((name) => `${number(counts[name])} ${name}`)].join(", ")),
   ];
 }
@@ -76,7 +76,13 @@ function slack(lane) {
 
 function timelineCard(lane, width) {
   const shown = lane.coming.length;
-  const keys = [key("window", "window"), key("ran", "ran"), key("planned", "planned"), key("doomed", "miss")];
+  const keys = [
+    key("window", "window"),
+    key("ran", "ran"),
+    key("planned", "planned"),
+    key("doomed", "miss"),
+    lane.closed.length > 0 && key("closed", "no capacity"),
+  ];
   if (!shown && !lane.past.length && !lane.pending) {
     return card("Timeline", [], empty("No job is waiting, and none has run since the service started."));
   }
@@ -113,5 +119,5 @@ function alarmsCard({ alarms }) {
   const when = (ms) => (day(ms) === day(Date.now()) ? clock(ms) : `${day(ms)} ${clock(ms)}`);
   const item = ({ ms, type, words }) =>
     html("li", { class: type }, html("time", {}, html("b", {}, type), when(ms)), html("span", {}, words));
-  return card("Alarms", note(`the latest ${alarms.length}`), html("ul", { class: "alarms", tabindex: 0 }, alarms.map(item)));
+  return card("Alarms", note("newest first"), html("ul", { class: "alarms", tabindex: 0 }, alarms.map(item)));
 }
