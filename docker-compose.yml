@@ -1,5 +1,6 @@
 # Mosquitto and the scheduler, both set up from config/: docker compose up
 # To see the dashboard as well, set STREAMSCHED_HTTP=0.0.0.0:8080 and STREAMSCHED_HTTP_TOKEN.
+# Or three NATS servers and two schedulers: docker compose up scheduler-a scheduler-b
 name: streamsched
 
 services:
@@ -41,6 +42,68 @@ services:
     cap_drop: [ALL]
     restart: unless-stopped
 
+  nats-1: &nats
+    profiles: [cluster]
+    image: nats:2-alpine
+    command: nats-server --config /etc/streamsched/cluster/nats.conf
+    working_dir: /data
+    restart: unless-stopped
+    environment: &nats-environment
+      NATS_NAME: nats-1
+      NATS_HOST: 0.0.0.0
+      NATS_ROUTES: '["nats://nats-1:6222", "nats://nats-2:6222", "nats://nats-3:6222"]'
+    volumes:
+      - ./config:/etc/streamsched:ro
+      - nats-1-data:/data
+    ports:
+      - "127.0.0.1:1884:1883"
+
+  nats-2:
+    <<: *nats
+    environment:
+      <<: *nats-environment
+      NATS_NAME: nats-2
+    volumes:
+      - ./config:/etc/streamsched:ro
+      - nats-2-data:/data
+    ports:
+      - "127.0.0.1:1885:1883"
+
+  nats-3:
+    <<: *nats
+    environment:
+      <<: *nats-environment
+      NATS_NAME: nats-3
+    volumes:
+      - ./config:/etc/streamsched:ro
+      - nats-3-data:/data
+    ports:
+      - "127.0.0.1:1886:1883"
+
+  scheduler-a: &scheduler
+    profiles: [cluster]
+    build: .
+    command: serve --config /etc/streamsched/cluster/streamsched.toml --node a
+    environment:
+      - STREAMSCHED_HTTP
+      - STREAMSCHED_HTTP_TOKEN
+    volumes:
+      - ./config:/etc/streamsched:ro
+    ports:
+      - "127.0.0.1:8081:8080"
+    depends_on: [nats-1, nats-2, nats-3]
+    cap_drop: [ALL]
+    restart: unless-stopped
+
+  scheduler-b:
+    <<: *scheduler
+    command: serve --config /etc/streamsched/cluster/streamsched.toml --node b
+    ports:
+      - "127.0.0.1:8082:8080"
+
 volumes:
   mosquitto-data:
   streamsched-data:
+  nats-1-data:
+  nats-2-data:
+  nats-3-data:

@@ -152,5 +152,4 @@ class Cluster:
         for each in (*nodes, *self.servers):
             each.kill()
         for node in nodes:
-            print(f"--- {node.folder.name}\n{node.log}")
-        assert not any("Traceback" in node.log for node in nodes)
+            assert "Traceback" not in node.log, node.log
