@@ -1,7 +1,6 @@
 """The embedded broker: a nats-server process that lives exactly as long as the service."""
 
 import asyncio
-import logging
 import re
 import sys
 from collections.abc import AsyncIterator
@@ -9,6 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from streamsched import log
 from streamsched.broker import nats_server
 from streamsched.broker.connecting import backoff
 from streamsched.broker.nats_sessions import EmbeddedAccess
@@ -21,8 +21,6 @@ from streamsched.broker.settings import (
     split_address,
 )
 from streamsched.errors import StreamschedError
-
-log = logging.getLogger("streamsched.broker")
 
 _START_TIMEOUT_S = 120  # it reads all stored messages first
 _STOP_TIMEOUT_S = 5
@@ -117,16 +115,17 @@ class _Server:
 
     async def keep_running(self) -> None:
         while True:
+            last_words = ""
             async for line in self._log_lines():
-                log.debug("embedded broker: %r", line)
-            log.warning("the embedded broker stopped; starting it again")
+                last_words = line
+            log.warning("broker.embedded_stopped", last_words=last_words)
             for delay_s in backoff():
                 await asyncio.sleep(delay_s)
                 try:
                     await self._start()
                     break
                 except StreamschedError as error:
-                    log.error("%s", error)
+                    log.error("broker.embedded_failed", cause=error)
 
     async def stop(self) -> None:
         if (process := self._process) is None:

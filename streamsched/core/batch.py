@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from heapq import heappop, heappush
+from operator import itemgetter
 
 from streamsched.core.calendar import Calendar
 from streamsched.core.lane import JobEntry, require_choice
@@ -35,7 +38,7 @@ def solve(jobs: Iterable[Job], machines: int = 1, *, on_miss: OnMiss = "drop") -
     batch = list(jobs)
     schedule: list[Dispatch] = []
     missed: list[Job] = []
-    for entry, slot, machine in _run(_by_release(batch), machines, on_miss):
+    for entry, slot, machine in _run(batch, machines, on_miss):
         if machine is None:
             missed.append(entry.job)
         else:
@@ -46,11 +49,9 @@ def solve(jobs: Iterable[Job], machines: int = 1, *, on_miss: OnMiss = "drop") -
 
 def fewest_machines(jobs: Iterable[Job]) -> MachineNeed:
     batch = list(jobs)
-    entries = _by_release([job for job in batch if _has_slot(job)])
-
-    def enough(machines: int) -> bool:
-        return all(machine is not None for _, _, machine in _run(entries, machines, "drop"))
-
+    windows = [(job.release, job.deadline) for job in batch if _has_slot(job)]
+    windows.sort(key=itemgetter(0))
+    enough = partial(_all_on_time, windows)
     too_few, plenty = 0, 1
     while not enough(plenty):
         too_few, plenty = plenty, plenty * 2
@@ -64,22 +65,34 @@ def _has_slot(job: Job) -> bool:
     return max(job.release, 0) < job.deadline
 
 
-def _by_release(jobs: Sequence[Job]) -> list[JobEntry]:
-    entries = [JobEntry(job, order) for order, job in enumerate(jobs)]
-    entries.sort(key=lambda entry: min(entry.release, entry.deadline))
-    return entries
-
-
 def _run(
-    entries: Sequence[JobEntry], machines: int, on_miss: OnMiss
+    jobs: Sequence[Job], machines: int, on_miss: OnMiss
 ) -> Iterator[tuple[JobEntry, int, int | None]]:
+    """Feed the jobs in as a stream, so that only those in play are held as entries."""
     scheduler: Scheduler[JobEntry] = Scheduler(Calendar(machines), on_miss=on_miss, foresee=False)
-    for entry in entries:
+    wakes = [min(job.release, job.deadline) for job in jobs]
+    last = 0
+    for order in sorted(range(len(jobs)), key=wakes.__getitem__):
+        entry = JobEntry(jobs[order], order)
         if (wake := min(entry.release, entry.deadline)) > scheduler.now:
             yield from scheduler.advance(wake)
         scheduler.place(entry)
-    last = max((max(entry.release, entry.deadline) for entry in entries), default=0)
-    yield from scheduler.advance(max(last, 0) + len(entries))
+        last = max(last, entry.release, entry.deadline)
+    yield from scheduler.advance(last + len(jobs))
+
+
+def _all_on_time(windows: Sequence[tuple[int, int]], machines: int) -> bool:
+    """EDF on bare windows in release order, for a search that asks often and only yes or no."""
+    heap: list[int] = []
+    position = 0
+    for release, deadline in windows:
+        while heap and position < release * machines:
+            if heappop(heap) <= position:
+                return False
+            position += 1
+        position = max(position, release * machines)
+        heappush(heap, deadline * machines)
+    return all(end > at for at, end in enumerate(sorted(heap), position))
 
 
 def _witness(

@@ -256,12 +256,14 @@ class Matching:
         return window[1] if window else end
 
     def _shift(self, moves: _Chain, free: int) -> int:
+        seat = self._seats.take
         while moves is not None:
             claim, moves = moves
             vacated = claim.at
             assert vacated is not None
-            self._seats.take(free, self._seats.free(vacated))
-            free = vacated
+            seat(free, claim)
+            free, seat = vacated, self._seats.hand_over
+        self._seats.free(free)
         return free
 
     def _unseat(self, claim: Claim) -> None:

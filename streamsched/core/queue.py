@@ -89,12 +89,12 @@ class EdfQueue(Generic[E]):
     def has_released(self) -> bool:
         return _top(self._ready) is not None or _top(self._late) is not None
 
-    def by_deadline(self) -> Iterator[E]:
-        """Released jobs that are not late, lazily and without disturbing the heap."""
+    def by_deadline(self) -> Iterator[E | None]:
+        """Released jobs that are not late, in order. None stands for a removed one passed over."""
         return _in_order(self._ready)
 
-    def by_release(self) -> Iterator[E]:
-        """Jobs not yet released, lazily and without disturbing the heap."""
+    def by_release(self) -> Iterator[E | None]:
+        """Likewise, the jobs not yet released."""
         return _in_order(self._waiting)
 
     def _make_ready(self, entry: E) -> None:
@@ -111,11 +111,10 @@ def _top(heap: list[tuple[int, int, E]]) -> int | None:
     return None
 
 
-def _in_order(heap: list[tuple[int, int, E]]) -> Iterator[E]:
+def _in_order(heap: list[tuple[int, int, E]]) -> Iterator[E | None]:
     frontier = [(heap[0], 0)] if heap else []
     while frontier:
         node, index = heappop(frontier)
-        if node[2].node is node:
-            yield node[2]
+        yield node[2] if node[2].node is node else None
         for child in range(2 * index + 1, min(2 * index + 3, len(heap))):
             heappush(frontier, (heap[child], child))

@@ -50,7 +50,6 @@ class Seats:
 
     def free(self, position: int) -> Claim:
         claim = self.claims.pop(position)
-        claim.at = None
         for level, full in enumerate(self._full):
             block = position >> _SHIFT
             bits = full[block]
@@ -63,6 +62,16 @@ class Seats:
             self._picked[level].pop(block, None)
             position = block
         return claim
+
+    def hand_over(self, position: int, claim: Claim) -> None:
+        """Give a taken position to another claim."""
+        self.claims[position] = claim
+        claim.at = position
+        for picked in self._picked:
+            position >>= _SHIFT
+            # A block's answers are built from its children's, so none can lie above a gap.
+            if picked.pop(position, None) is None:
+                return
 
     def last_free(self, end: int) -> int:
         """The greatest free position below `end`."""

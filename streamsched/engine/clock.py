@@ -49,7 +49,7 @@ def tick(lane: LiveLane, recurring: Recurring) -> bool:
         chores += 1
     if lane.now == slot:
         usable = 2 * into_ns <= slot_ns and context.dispatching and not lane.controls.paused
-        if not (usable and context.outbox.flowing(context.now_ns)):
+        if not (usable and context.outbox.flowing(lane.name, context.now_ns)):
             changed |= lane.lose(slot + 1)
         elif caught_up:
             # A refill may have made an instance that has already expired.

@@ -20,9 +20,9 @@ class Delivery:
         self._engine = engine
         self._outbox = engine.outbox
 
-    def connected(self, now_ns: int | None = None) -> None:
+    def connected(self, now_ns: int) -> None:
         engine = self._engine
-        engine.set_time(now_ns or engine.context.now_ns)
+        engine.set_time(now_ns)
         engine.context.dispatching = True
         for desk in engine.desks.values():
             if desk.lane.timebase.wall:
@@ -41,9 +41,9 @@ class Delivery:
         for message in self._outbox.reset():
             self._recall(message)
 
-    def next_message(self, now_ns: int) -> Outgoing | None:
+    def next_message(self, now_ns: int, room: int) -> Outgoing | None:
         """The next message to publish. The caller owes `confirmed` or `disconnected` for it."""
-        while self._outbox.can_send():
+        while self._outbox.can_send(room):
             message = self._outbox.take(now_ns)
             if (attempt := message.attempt) is None:
                 return message

@@ -16,7 +16,8 @@ from streamsched.protocol.parsing import Refusal
 from streamsched.protocol.timebase import Timebase
 from streamsched.protocol.times import SECOND_NS
 
-# A dispatch held up this long past its slot, by a stalled disk say, is taken back unsent.
+# A dispatch held up, by a stalled disk say, this long past its slot or until its deadline is
+# taken back unsent.
 _STALE_AFTER_NS = SECOND_NS // 4
 
 
@@ -254,6 +255,8 @@ class LiveLane:
         if self.timebase.wall:
             starts_ns = slot * self.timebase.slot_ticks
             stale_ns = starts_ns + self.timebase.slot_ticks + _STALE_AFTER_NS
+            if not ticket.late:
+                stale_ns = min(stale_ns, ticket.deadline * self.timebase.slot_ticks)
             attempt = Attempt(ticket, ticket.attempt, slot, starts_ns, stale_ns)
             self.voice.dispatch(ticket, slot, machine, attempt)
             ticket.stage = Stage.UNCONFIRMED

@@ -1,7 +1,7 @@
 """Messages on their way out: staged until their commit, then queued, then in flight."""
 
 import base64
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,6 +58,7 @@ class Outbox:
         self._alarms: deque[Outgoing] = deque()
         self._rest: deque[Outgoing] = deque()
         self._in_flight: dict[Outgoing, None] = {}
+        self._unsent: defaultdict[str, int] = defaultdict(int)
 
     def __len__(self) -> int:
         return self._count
@@ -75,11 +76,12 @@ class Outbox:
     def drained(self) -> bool:
         return not (self._staged or self._paced or self._alarms or self._rest or self._in_flight)
 
-    def flowing(self, now_ns: int) -> bool:
+    def flowing(self, lane: str, now_ns: int) -> bool:
         """Whether the broker keeps up well enough for a wall lane to use a slot."""
-        oldest = next(iter(self._in_flight), None)
+        oldest = self.oldest_in_flight()
         silent = oldest is not None and now_ns - oldest.sent_ns > self._limits.confirm_timeout_ns
-        return not silent and len(self._paced) < self._limits.max_outgoing
+        # Dispatches saved up behind an earlier slot's would leave in a burst.
+        return not silent and not self._unsent[lane]
 
     def restore(self, rows: dict[str, Any]) -> None:
         for key in sorted(rows, key=int):
@@ -92,6 +94,7 @@ class Outbox:
     def stage(self, message: Outgoing) -> None:
         if message.attempt:
             message.attempt.unconfirmed += 1
+            self._unsent[message.lane] += 1
         elif message.channel != "status":
             self._last_key += 1
             message.key = key = str(self._last_key)
@@ -113,12 +116,17 @@ class Outbox:
             else:
                 (self._alarms if message.channel == "alarms" else self._rest).append(message)
 
-    def can_send(self) -> bool:
-        waiting = self._alarms or self._rest
-        return bool(self._paced or (waiting and len(self._in_flight) < _UNPACED_IN_FLIGHT))
+    def can_send(self, room: int) -> bool:
+        """`room` is what the broker still allows in flight; part of it is kept for wall lanes."""
+        if self._paced:
+            return room > 0
+        waiting = bool(self._alarms or self._rest)
+        return waiting and len(self._in_flight) < min(_UNPACED_IN_FLIGHT, 3 * room)
 
     def take(self, now_ns: int) -> Outgoing:
         message = (self._paced or self._alarms or self._rest).popleft()
+        if message.attempt:
+            self._unsent[message.lane] -= 1
         message.sent_ns = now_ns
         self._in_flight[message] = None
         return message
@@ -143,7 +151,7 @@ class Outbox:
         """Start over for a new connection. Returns the wall dispatches left unconfirmed."""
         unsent = [*self._in_flight, *self._paced, *self._staged]
         self._staged = [message for message in self._staged if message.key]
-        for queue in (self._in_flight, self._paced, self._alarms, self._rest):
+        for queue in (self._in_flight, self._paced, self._alarms, self._rest, self._unsent):
             queue.clear()
         uncommitted = set(self._staged)
         self.queue([message for message in self.stored.values() if message not in uncommitted])

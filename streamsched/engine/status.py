@@ -12,6 +12,7 @@ def status_fields(desk: Desk, node: str) -> Fields:
     scheduler, timebase = lane.scheduler, lane.timebase
     # An idle wall lane is not woken just to move its clock.
     now = max(lane.now, timebase.up(lane.now_ticks))
+    scheduler.queue.release(lane.now)
     witness, deadline = scheduler.overfull_window(), scheduler.queue.next_deadline()
     return {
         "node": node,

@@ -23,6 +23,8 @@ class NodeState:
     owners: dict[str, str] = field(default_factory=dict)
     # Why the node cannot take jobs, apart from a broker that is away.
     problem: str | None = "starting"
+    # What is worth an operator's look, though the node still takes jobs.
+    notices: list[str] = field(default_factory=list)
     started: asyncio.Event = field(default_factory=asyncio.Event)
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
 

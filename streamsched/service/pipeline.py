@@ -85,7 +85,7 @@ class Pipeline:
     def next_work_ns(self, link: Link) -> int | None:
         """When a turn would next have something to do, other than a tick."""
         engine, now_ns = self.engine, self._clock()
-        if engine.has_news or (link.room and engine.outbox.can_send()):
+        if engine.has_news or engine.outbox.can_send(link.room):
             return now_ns
         if engine.has_changes and self._changed_ns is None:
             self._changed_ns = now_ns
@@ -138,8 +138,8 @@ class Pipeline:
 
     def _publish(self, link: Link) -> None:
         now_ns = self._clock()
-        for _ in range(min(link.room, _MESSAGES_A_TURN)):
-            if (message := self.delivery.next_message(now_ns)) is None:
+        for room in range(link.room, 0, -1)[:_MESSAGES_A_TURN]:
+            if (message := self.delivery.next_message(now_ns, room)) is None:
                 break
             link.publish(message.topic, message.body, message, retain=message.channel == "status")
             if message.attempt:

@@ -34,8 +34,6 @@ async def lane_view(desk: Desk, node: str, pace: Pace) -> Body:
     held = lane.controls.paused
     await pace.rest()
     witness = status["witness"]
-    # The status leaves out jobs released at `now` itself, which the queue has yet to move up.
-    slacks = [max(0, job.deadline - now) for job in sample.jobs if job.release <= now]
     view = {
         **status,
         "name": lane.name,
@@ -43,7 +41,7 @@ async def lane_view(desk: Desk, node: str, pace: Pace) -> Body:
         "words": words,
         "now": str(now),
         "slot": format_duration(timebase.slot_ticks) if timebase.wall else None,
-        "slack": _text(min(slacks, default=status["slack"])),
+        "slack": _text(status["slack"]),
         "witness": witness and _witness(witness, timebase, now),
         "notice": _notice(sample, timebase, held=held, paused=status["paused"]),
         "sampled": len(sample.jobs),

@@ -11,7 +11,6 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from streamsched.engine.lane import LiveLane
-from streamsched.web.overview import notices
 from streamsched.web.pace import Body, Pace
 
 if TYPE_CHECKING:
@@ -86,7 +85,7 @@ def _families(state: NodeState) -> Iterator[_Family]:
 
     yield of_node("ready", "1 if the node takes jobs.", state.ready)
     yield of_node("broker_connected", "1 if the broker is connected.", state.connected)
-    yield of_node("notices", "Matters that need an operator's look.", len(notices(state)))
+    yield of_node("notices", "Matters that need an operator's look.", len(state.notices))
     yield of_runners(
         "outgoing_messages",
         "Messages that the broker has yet to confirm.",

@@ -53,18 +53,13 @@ def why_not_ready(state: NodeState) -> str | None:
     return None if state.connected else "the broker is away"
 
 
-def notices(state: NodeState) -> list[str]:
-    """What is worth an operator's look, though the node still takes jobs."""
-    return getattr(state, "notices", [])
-
-
 async def overview(state: NodeState, pace: Pace) -> Body:
     desks, owners, node = state.desks(), dict(state.owners), state.settings.node
     head = {
         "node": node,
         "cluster": bool(owners),
         "trouble": why_not_ready(state),
-        "notices": [printable(each, 300) for each in notices(state)[:_NOTICES_SHOWN]],
+        "notices": [printable(each, 300) for each in state.notices[:_NOTICES_SHOWN]],
         "utc_offset_s": time.localtime().tm_gmtoff,
     }
     body, comma = Body(to_json(head)[:-1] + b',"lanes":['), b""

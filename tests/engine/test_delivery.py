@@ -47,6 +47,26 @@ def test_a_silent_broker_stops_dispatching():
     assert len(rig.ran) == 11
 
 
+def test_slots_are_not_saved_up_while_the_broker_has_no_room():
+    rig = Rig()
+    rig.send(*[{"deadline_in": "1h"}] * 9)
+    rig.room = 0
+    rig.wait("340ms")
+    rig.room = 1000
+    rig.wait("100ms")
+    assert [slot for _, slot in rig.ran] == [1, 4]
+
+
+def test_a_dispatch_held_up_until_its_deadline_is_never_sent():
+    rig = Rig()
+    rig.one(id="a", deadline_in="200ms")
+    rig.room = 0
+    rig.wait("200ms")
+    rig.room = 1000
+    rig.wait("100ms")
+    assert rig.ran == [] and "maybe_dispatched" not in rig.alarms("missed")[0]
+
+
 def test_a_refused_dispatch_ends_in_an_alarm_and_a_refused_alarm_is_kept():
     for clock in ("wall", "manual"):
         rig = Rig(clock=clock)
