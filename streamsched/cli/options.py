@@ -20,7 +20,7 @@ def add_connection_arguments(parser: argparse.ArgumentParser, lane: str | None =
     parser.add_argument(
         "--lane", default=lane, metavar="NAME", help=f"the lane (default: {lane or 'every lane'})"
     )
-    parser.add_argument("--json", action="store_true", help="print JSON, even in a terminal")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of words")
     group = parser.add_argument_group(
         "connection", "A password comes from a file or STREAMSCHED_PASSWORD."
     )

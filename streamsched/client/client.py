@@ -185,7 +185,7 @@ class Client:
         """Dispatches and alarms as they were sent, for an onlooker: it answers nothing."""
         lane = "+" if all_lanes else self._lane
         channels = ("dispatch", "dispatch/+", "alarms")
-        # At QoS 1, nats-server would keep no order between the topics.
+        # At QoS 1, busy topics would compete for one session's window on nats-server.
         filters = [self._context.topics.of(lane, channel) for channel in channels]
         return Feed(self._context, filters, _OBJECT.validate_json, qos=0)
 

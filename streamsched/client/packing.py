@@ -15,7 +15,7 @@ from streamsched.protocol.parsing import Refusal, labels, too_large
 # Small enough that the receipt, too, passes a broker whose limit is 1 MiB.
 _MAX_ITEMS = 500
 _MAX_BYTES = 256 * 1024
-_REF_BYTES = 32
+_REF_BYTES = 48  # the array's brackets, and the first item's ref
 
 _to_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
 

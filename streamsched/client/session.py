@@ -15,6 +15,7 @@ from streamsched.protocol.topics import Topics
 from streamsched.service.settings import Settings
 
 _STEADY_S = 5.0
+_SILENT = "it has not answered"
 
 
 @dataclass(slots=True)
@@ -52,7 +53,7 @@ class Session:
         self.was_connected = False
         self._context = context
         self._connection: Connection | None = None
-        self._failure = "it has not answered"
+        self._failure = _SILENT
         self._changed = asyncio.Event()
         self._ending: StreamschedError = ClientError("the client is closed")
         self.task = asyncio.create_task(self._run(filters, on_message, qos, durable_id, on_confirm))
@@ -119,7 +120,7 @@ class Session:
                     await connection.subscribe(filters, qos)
                     if self.was_connected:
                         log.info("client.reconnected", address=connection.address)
-                    self.was_connected = True
+                    self.was_connected, self._failure = True, _SILENT
                     if not await self._hold(connection):
                         return
                     raise connection.lost.result()
@@ -127,8 +128,8 @@ class Session:
                 if isinstance(error, BrokerRefused) and not self.was_connected:
                     self._ending = error
                     return
-                if self.was_connected and str(error) != self._failure:
-                    log.warning("client.disconnected", cause=error)
+                if str(error) != self._failure:
+                    log.warning("client.waiting_for_broker", cause=error)
                 self._failure = str(error)
             if time.monotonic() - started > _STEADY_S:
                 delays = backoff()

@@ -28,6 +28,7 @@ _JobKey = tuple[str, int]
 class Assignment(Dispatch):
     """A dispatch in a worker's hands. Only its first answer counts."""
 
+    _envelope: Envelope = PrivateAttr()
     _settle: Callable[[bool, str | None], Awaitable[None]] | None = PrivateAttr(None)
 
     @property
@@ -67,6 +68,7 @@ class Worker(Feed[Assignment]):
         self._outcomes: OrderedDict[_JobKey, _Outcome] = OrderedDict()
         # For each job in hand, its further dispatches, which wait to see how it ends.
         self._in_hand: dict[_JobKey, list[Envelope]] = {}
+        self._abandoned: list[Envelope] = []
 
     async def run(self, handler: Callable[[Assignment], object], *, concurrency: int = 1) -> None:
         """Call `handler` for each job until cancelled. If it raises, the job has failed."""
@@ -91,11 +93,15 @@ class Worker(Feed[Assignment]):
                         await job.done()
                     finally:
                         if job._settle is not None:
+                            self._abandoned.append(job._envelope)
                             self._let_go(job)
 
     async def __anext__(self) -> Assignment:
         while True:
             envelope, job = await self._take()
+            # A reader that carries on has given these up, and they would fill the broker's window.
+            while self._abandoned:
+                self._abandoned.pop().release()
             key = job.id, job.deadline_slot
             before = self._outcomes.get(key)
             if before and job.attempt == 1 and job.slot > before.slot:
@@ -109,7 +115,7 @@ class Worker(Feed[Assignment]):
                 envelope.release()
             else:
                 self._in_hand[key] = []
-                job._settle = partial(self._settle, envelope, job)
+                job._envelope, job._settle = envelope, partial(self._settle, job)
                 return job
 
     async def _handle(self, handler: Callable[[Assignment], object]) -> None:
@@ -122,15 +128,13 @@ class Worker(Feed[Assignment]):
                 log.warning("worker.failed", id=job.id, attempt=job.attempt, cause=cause)
                 await job.fail(cause)
 
-    async def _settle(
-        self, envelope: Envelope, job: Assignment, done: bool, detail: str | None
-    ) -> None:
+    async def _settle(self, job: Assignment, done: bool, detail: str | None) -> None:
         self._outcomes[job.id, job.deadline_slot] = _Outcome(job.attempt, job.slot, done)
         if len(self._outcomes) > REMEMBERED:
             self._outcomes.popitem(last=False)
         self._let_go(job)
         await self._tell(job, done, detail)
-        envelope.release()
+        job._envelope.release()
 
     def _let_go(self, job: Assignment) -> None:
         for envelope in reversed(self._in_hand.pop((job.id, job.deadline_slot), [])):

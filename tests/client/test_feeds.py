@@ -1,0 +1,172 @@
+import asyncio
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from streamsched.client import Client, feed
+from tests.client.support import take
+from tests.support.brokers import Mosquitto
+from tests.support.service import tapped
+from tests.support.waiting import until
+
+
+def dispatch(job_id, seq, attempt=1, **more):
+    fields = {"slot": seq, "release_slot": 0, "deadline_slot": 99, "machine": 0, "ack": True}
+    about = {"type": "dispatch", "lane": "manual", "seq": seq, "id": job_id, "attempt": attempt}
+    return {**about, **fields, **more}
+
+
+def answers(tap):
+    return [(ack["id"], ack["attempt"], ack["status"]) for ack in tap.on("manual", "acks")]
+
+
+async def test_a_failed_job_runs_again_and_a_done_one_ends(service, client):
+    lane, runs = client.for_lane("acked"), []
+
+    async def handler(job):
+        runs.append((job.id, job.attempt))
+        if job.id == "bad" or job.attempt == 1:
+            raise OSError("jammed \ud800")
+
+    async def settled():
+        while (await lane.status()).awaiting_ack:
+            await asyncio.sleep(0)
+
+    async with lane.worker() as worker, lane.alarms() as alarms:
+        working = asyncio.create_task(worker.run(handler))
+        await lane.submit_many([{"id": "flaky", "deadline": 50}, {"id": "bad", "deadline": 60}])
+        for slot in range(1, 6):
+            await lane.advance(slot)
+            await settled()
+        (alarm,) = await take(alarms)
+        working.cancel()
+    assert runs == [("flaky", 1), ("flaky", 2), ("bad", 1), ("bad", 2), ("bad", 3)]
+    assert (alarm.id, alarm.reason) == ("bad", "max_attempts") and "jammed" in alarm.detail
+    assert (await lane.lookup("flaky")).state == "done"
+
+
+async def test_a_worker_hears_its_own_machine_once(service, client):
+    for name in ("split", "manual"):
+        lane = client.for_lane(name)
+        await lane.configure(machines=2)
+        async with lane.worker(machine=1) as one, lane.worker() as every:
+            await lane.submit_many({"id": job_id, "deadline": 9} for job_id in "abcd")
+            await lane.advance(2)
+            assert [job.id for job in await take(one, 2)] == ["b", "d"]
+            assert sorted(job.id for job in await take(every, 4)) == list("abcd")
+
+
+async def test_repeats_and_strangers_are_filtered(broker, client):
+    past = (datetime.now(UTC) - timedelta(seconds=1)).isoformat()
+    messages = [
+        dispatch("a", 1, novelty=[1]),
+        dispatch("a", 1),  # sent again
+        dispatch("a", 2, attempt=2),  # its answer was lost
+        {"type": "novelty"},
+        b"\xff",
+        dispatch("b", 3),
+        dispatch("b", 3),
+        dispatch("b", 4, attempt=2),  # after a failure
+        dispatch("a", 5),  # a new job under a forgotten id
+        dispatch("quiet", 6, ack=False, deadline=past),
+        dispatch("last", 7, late=True),
+    ]
+    runs = []
+    async with tapped(broker.url) as tap:
+        await tap.send("manual", dispatch("retained", 0), "dispatch", retain=True)
+        async with client.worker() as worker:
+            for message in messages:
+                await tap.send("manual", message, "dispatch")
+            async for job in worker:
+                runs.append((job.id, job.attempt, job.stale))
+                if (job.id, job.attempt) == ("b", 1):
+                    await job.fail("no")
+                if job.id == "last":
+                    await job.done()
+                    break
+        await tap.wait("manual", "acks", 8)
+    fresh = [("a", 1, False), ("b", 1, False), ("b", 2, False), ("a", 1, False)]
+    assert runs == [*fresh, ("quiet", 1, True), ("last", 1, True)]
+    assert answers(tap) == [
+        *[("a", 1, "done"), ("a", 1, "done"), ("a", 2, "done")],
+        *[("b", 1, "failed"), ("b", 1, "failed"), ("b", 2, "done")],
+        *[("a", 1, "done"), ("last", 1, "done")],
+    ]
+
+
+async def test_a_retry_waits_for_the_attempt_that_is_still_running(broker, client):
+    runs, finish = [], asyncio.Event()
+
+    async def handler(job):
+        runs.append((job.id, job.attempt))
+        if job.id == "slow":
+            await finish.wait()
+
+    async with tapped(broker.url) as tap, client.worker() as worker:
+        working = asyncio.create_task(worker.run(handler, concurrency=2))
+        for message in (dispatch("slow", 1), dispatch("slow", 2, attempt=2), dispatch("quick", 3)):
+            await tap.send("manual", message, "dispatch")
+        await tap.wait("manual", "acks")
+        finish.set()
+        await tap.wait("manual", "acks", 3)
+        working.cancel()
+    assert runs == [("slow", 1), ("quick", 1)]
+    assert sorted(answers(tap)) == [("quick", 1, "done"), ("slow", 1, "done"), ("slow", 2, "done")]
+
+
+async def test_a_named_worker_gets_what_came_while_it_was_away(broker, client):
+    async with tapped(broker.url) as tap:
+        async with client.worker(name="press"):
+            pass
+        await tap.send("manual", dispatch("kept", 1), "dispatch")
+        async with client.worker(name="press") as worker:
+            assert [job.id for job in await take(worker)] == ["kept"]
+
+
+async def test_a_job_that_was_not_finished_comes_again(mosquitto):
+    """nats-server does the same, but only after its ack_wait of 10 s."""
+    async with Client(mosquitto.url, lane="manual") as client, tapped(mosquitto.url) as tap:
+        with pytest.raises(OSError, match="crash"):
+            async with client.worker(name="press") as worker:
+                for seq, job_id in enumerate(["finished", "dropped"]):
+                    await tap.send("manual", dispatch(job_id, seq), "dispatch")
+                async for job in worker:
+                    if job.id == "dropped":
+                        raise OSError("crash")
+        async with client.worker(name="press") as worker:
+            assert [job.id for job in await take(worker)] == ["dropped"]
+        assert answers(tap) == [("finished", 1, "done")]
+
+
+async def test_loops_that_are_left_do_not_fill_the_brokers_window():
+    with Mosquitto(extra="max_inflight_messages 5") as broker:
+        client = Client(broker.url, lane="manual", mqtt_version="3.1.1")
+        async with client, tapped(broker.url) as tap, client.worker() as worker:
+            for seq in range(20):
+                await tap.send("manual", dispatch(f"job-{seq}", seq), "dispatch")
+                async with asyncio.timeout(30):
+                    async for job in worker:
+                        assert job.seq == seq
+                        break
+            assert answers(tap) == []
+
+
+async def test_alarms_skip_repeats_and_unknown_kinds(broker, client):
+    missed = {**dispatch("a", 1), "type": "missed", "novelty": True}
+    async with tapped(broker.url) as tap, client.alarms(all_lanes=True) as alarms:
+        for message in (missed, missed, {**missed, "type": "novelty"}, {**missed, "seq": 3}):
+            await tap.send("other", message, "alarms")
+        assert [alarm.seq for alarm in await take(alarms, 2)] == [1, 3]
+
+
+async def test_a_reader_that_falls_behind_holds_a_bounded_queue(
+    broker, client, monkeypatch, caplog
+):
+    monkeypatch.setattr(feed, "MAX_WAITING", 2)
+    async with tapped(broker.url) as tap, client.watch() as events:
+        for seq in range(3):
+            await tap.send("manual", {"seq": seq}, "alarms")
+        await until(lambda: "client.overflow" in caplog.text)
+        assert await take(events, 2) == [{"seq": 0}, {"seq": 1}]
+        await tap.send("manual", {"seq": 3}, "alarms")
+        assert await take(events) == [{"seq": 3}]

@@ -1,0 +1,38 @@
+import json
+import subprocess
+
+from scripts.asyncapi import TARGET, document
+from tests.support.brokers import find_program
+
+PARSER = "@asyncapi/parser@3.6.6"
+VALIDATE = """
+const {Parser} = require("@asyncapi/parser");
+const texts = JSON.parse(require("fs").readFileSync(0, "utf8"));
+Promise.all(texts.map(text => new Parser().validate(text))).then(reports => console.log(
+  JSON.stringify(reports.map(all => all.filter(one => one.severity < 2).map(one => one.message)))
+));
+"""
+
+
+def test_the_document_is_current():
+    assert json.loads(TARGET.read_text()) == document(), "run python scripts/asyncapi.py"
+
+
+def test_the_official_parser_accepts_the_document_and_not_a_damaged_one(request):
+    folder = request.config.cache.mkdir(PARSER.replace("/", "-"))
+    if not (installed := folder / "installed").exists():
+        flags = ["--no-package-lock", "--no-save", "--no-audit", "--no-fund", "--ignore-scripts"]
+        install = [find_program("npm"), "install", "--prefix", folder, *flags, PARSER]
+        subprocess.run(install, check=True)
+        installed.touch()
+    text = TARGET.read_text()
+    damaged = text.replace('"action": "send"', '"action": "shout"')
+    output = subprocess.check_output(
+        [find_program("node"), "-e", VALIDATE],
+        input=json.dumps([text, damaged]),
+        cwd=folder,
+        text=True,
+    )
+    complaints, complaints_when_damaged = json.loads(output)
+    assert complaints == []
+    assert complaints_when_damaged
