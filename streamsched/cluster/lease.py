@@ -58,10 +58,13 @@ class Lease:
     async def give_up(self) -> None:
         """End every claim at once. Call it when `keep` has been cancelled."""
         self._valid_until = 0.0
-        with suppress(Unavailable, Conflict):
-            entry = await self._board.fetch(self._key)
-            if entry.record == self._heartbeat():
-                await self._delete(self._node, entry.revision)
+        with suppress(Unavailable):
+            for _ in range(2):  # a last renewal may still be on its way
+                with suppress(Conflict):
+                    entry = await self._board.fetch(self._key)
+                    if entry.record == self._heartbeat():
+                        await self._delete(self._node, entry.revision)
+                    return
 
     async def revoke_expired(self) -> bool:
         """True if there were any. Time for which this node was itself cut off does not count."""

@@ -202,6 +202,9 @@ class _Node:
         if self._disputed and not disputed:
             log.info("cluster.settings_agree")
         self._disputed = disputed
+        state.notices = [
+            f"nodes have different settings for {lane}: {sides}" for lane, sides in disputed.items()
+        ]
 
     def _report(self) -> None:
         state, units = self._state, self._units

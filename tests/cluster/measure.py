@@ -1,4 +1,4 @@
-"""The figures in docs/cluster.md: python -m tests.cluster.measure takeover|costs (Linux only)."""
+"""The figures in docs/cluster.md: python -m tests.cluster.measure takeover|backlog|costs."""
 
 import asyncio
 import json
@@ -7,6 +7,7 @@ import signal
 import statistics
 import sys
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -85,15 +86,33 @@ async def idle_cost(named, templated):
         await asyncio.sleep(IDLE_S)
         rates = [(new - old) / IDLE_S for old, new in zip(before, await counters(), strict=True)]
         pages = int(Path(f"/proc/{node.pid}/statm").read_text().split()[1])
-        files = Path(f"/proc/{node.pid}/fd").iterdir()
+        files = {str(file.readlink()) for file in Path(f"/proc/{node.pid}/fd").iterdir()}
         return {
             "memory_mb": round(pages * os.sysconf("SC_PAGESIZE") / 1e6, 1),
-            "sockets": sum("socket" in str(file.readlink()) for file in files) - 2,  # the loop's
+            "connections": sum("socket" in file for file in files) - 2,  # the loop's
             "cpu_percent": round(100 * rates[0], 1),
             "nats_cpu_percent": round(100 * rates[1], 1),
             "bucket_writes_a_second": round(rates[2], 1),
             "journal_bytes": (await cluster.journal())["state"]["bytes"],
         }
+
+
+async def backlog():
+    for jobs in (100_000, 400_000):
+        with (
+            Mosquitto() as broker,
+            tempfile.TemporaryDirectory() as folder,
+            Cluster(folder, '[lanes.belt]\nclock = "manual"', broker.url) as cluster,
+        ):
+            await cluster.start("a", "b")
+            async with tapped(broker.url) as tap:
+                for first in range(0, jobs, 5000):
+                    numbers = range(first, first + 5000)
+                    await tap.ask("belt", *({"id": str(n), "deadline": 10**7 + n} for n in numbers))
+                cluster.destroy((await cluster.holders())["lane.belt"])
+                killed = time.monotonic()
+                (found,) = await tap.ask("belt", {"op": "lookup", "id": "0"})
+                print(jobs, found["state"], round(time.monotonic() - killed, 1), flush=True)
 
 
 async def costs():
@@ -102,4 +121,4 @@ async def costs():
 
 
 if __name__ == "__main__":
-    asyncio.run({"takeover": takeover, "costs": costs}[sys.argv[1]]())
+    asyncio.run({"takeover": takeover, "backlog": backlog, "costs": costs}[sys.argv[1]]())

@@ -104,6 +104,7 @@ async def test_a_rolling_restart(cluster):
             await cluster.holders(spread_over(other))
             # It gave its lanes up, so no one had to wait for its lease to end.
             assert "cluster.node_lost" not in cluster.nodes[other].log
+            await until(lambda name=name: not load.online(name))
             await load.flowing()
             await cluster.start(name)
             await cluster.holders(spread_over("a", "b"))

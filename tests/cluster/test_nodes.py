@@ -12,8 +12,10 @@ import yaml
 
 from streamsched.broker.nats_server import find_binary
 from streamsched.cluster.link import ClusterError, open_link
+from streamsched.cluster.node import run_cluster
 from streamsched.cluster.settings import ClusterSettings
-from streamsched.service import load_settings
+from streamsched.service import Settings, load_settings
+from streamsched.service.node import NodeState
 from tests.support.brokers import CONFIG, Proxy
 from tests.support.cluster import Cluster
 from tests.support.service import tapped
@@ -28,6 +30,39 @@ RUN = {"op": "advance", "to": 1}
 def cluster(tmp_path, mosquitto):
     with Cluster(tmp_path, f"[lanes.belt]\n{MANUAL}", mosquitto.url) as running:
         yield running
+
+
+async def test_every_node_knows_the_owners_and_the_disagreements(cluster):
+    await cluster.start("a", lanes=f'[lanes.belt]\n{MANUAL}[templates."arm-*"]\n{MANUAL}')
+    where = {"cluster": cluster.url, "broker": cluster.broker_url}
+    state = NodeState(Settings(node="b", lanes={"belt": {"machines": 2}}, **where))
+    running = asyncio.create_task(run_cluster(state, state.settings))
+    try:
+        async with tapped(cluster.broker_url) as tap:
+            await tap.ask("arm-1", JOB)
+        await until(lambda: state.ready and state.owners == {"belt": "a", "arm-1": "a"})
+        assert not state.runners
+        assert state.notices == [
+            "nodes have different settings for arm-*: a against b (not set)",
+            "nodes have different settings for belt: a against b",
+        ]
+        for server in cluster.servers:
+            server.kill()
+        await until(lambda: (state.problem or "").startswith("no lease"))
+    finally:
+        state.stopping.set()
+        await running
+
+
+async def test_a_node_waits_for_servers_that_are_not_up_and_can_be_stopped(tmp_path, mosquitto):
+    node = Cluster(tmp_path, "", mosquitto.url).node("a")
+    node.spawn()
+    try:
+        await until(lambda: "waiting for the cluster" in node.log)
+        assert not node.is_ready
+        assert await node.stop() == 0
+    finally:
+        node.kill()
 
 
 async def test_a_second_node_of_one_name_is_refused_but_a_successor_is_not(cluster):
