@@ -9,6 +9,7 @@ import asyncio
 from streamsched.client import Assignment, Client
 
 ORDERS = ["order-1", "order-2", "order-3", "order-4"]
+UNDER_WAY = ("pending", "dispatched", "awaiting_ack")
 
 
 async def call_api(job: Assignment) -> None:
@@ -23,11 +24,11 @@ async def main() -> None:
     async with Client(lane="api") as client, client.worker() as worker:
         working = asyncio.create_task(worker.run(call_api, concurrency=4))
         await client.submit_many({"id": order, "deadline_in": "30s"} for order in ORDERS)
-        while (status := await client.status()).pending or status.awaiting_ack:
-            await asyncio.sleep(0.1)
-        working.cancel()
         for order in ORDERS:
-            print(f"{order} is {(await client.lookup(order)).state}")
+            while (state := (await client.lookup(order)).state) in UNDER_WAY:
+                await asyncio.sleep(0.1)
+            print(f"{order} is {state}")
+        working.cancel()
 
 
 if __name__ == "__main__":

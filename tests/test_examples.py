@@ -31,8 +31,9 @@ async def test_api_worker(broker, tmp_path):
     async with service_for("api_worker", broker, tmp_path):
         lines = await run("api_worker", broker)
     assert "order-2 sent on attempt 1" not in lines
-    assert sorted(line.split()[0] for line in lines[:-4]) == [f"order-{n}" for n in range(1, 5)]
-    assert lines[-4:] == [f"order-{n} is done" for n in range(1, 5)]
+    orders = [f"order-{n}" for n in range(1, 5)]
+    assert sorted(line.split()[0] for line in lines if "sent" in line) == orders
+    assert [line for line in lines if " is " in line] == [f"{order} is done" for order in orders]
 
 
 async def test_station(broker, tmp_path):
