@@ -115,6 +115,11 @@ class Link:
             self._offered[id(entry)] = entry
             self._down.send(self._reach_service, entry)
 
+    def hurry(self):
+        """Hand over what is on its way now, as happens while a replicated commit is awaited."""
+        while self._down.packets and self._down.held_until <= self._broker.timeline.now:
+            self._down.pass_one()
+
     def silence(self, until):
         self._up.held_until = self._down.held_until = until
 

@@ -6,6 +6,9 @@ from itertools import pairwise
 
 from tests.simulation.broker import REFUSED_TOPIC
 from tests.simulation.evidence import span
+from tests.simulation.record import MS, SECOND
+
+_LONGEST_HORIZON = 3 * SECOND
 
 
 def every_item_is_answered(lane):
@@ -164,6 +167,30 @@ def recurring_jobs_keep_their_beat(lane):
     return seen
 
 
+def recurring_jobs_neither_flood_nor_stop(lane):
+    plan, record = lane.plan, lane.record
+    for series in plan.recurring if plan.wall else ():
+        period, told = span(series["period"]), {}
+        for each in lane.heard:
+            if each.get("recurring") == series["id"]:
+                told.setdefault(each["id"], each.at)
+        cancelled = min(e.earliest for e in lane.jobs[series["id"]].asked("cancel") if e.ok)
+        # Each step of the clock may bring a horizon's worth, and a second's worth, more.
+        spare = (1 + len(record.steps())) * (_LONGEST_HORIZON + SECOND)
+        most = (max([cancelled, *told.values()]) + spare) // period
+        lane.require(len(told) <= most, f"a flood of {len(told)} instances", series)
+        if plan.overload != "warn" or plan.may_be_full or not lane.heard:
+            continue  # an instance may be turned away long before its time
+        longest = period + span(series["deadline_in"]) + 400 * MS
+        times = sorted(
+            at for at in [lane.heard[0].at, *told.values(), cancelled] if at <= cancelled
+        )
+        for before, after in pairwise(times):
+            for start in range(before, after - longest, 100 * MS):
+                calm = record.calm(start, start + longest)
+                lane.require(not calm, "a recurring job stops", series, start)
+
+
 def _may_find_no_room(lane, item):
     return lane.plan.overload == "reject" or (lane.plan.overload == "shed" and "key" in item)
 
@@ -194,4 +221,5 @@ RULES = (
     payloads_arrive_as_last_given,
     every_miss_is_foretold,
     recurring_jobs_keep_their_beat,
+    recurring_jobs_neither_flood_nor_stop,
 )

@@ -57,7 +57,10 @@ def jobs_run_in_their_windows(lane):
         if plan.wall and not lane.record.steps(dispatch.at - 4 * SECOND, dispatch.at):
             longest = max(each.slot for each in lane.regimes)
             # A forwarded payload goes first, and is what must be fresh.
-            fresh = dispatch.wall <= tick + longest + _GRACE + MS or "forward_to" in dispatch
+            stale = tick + longest + _GRACE
+            if not dispatch.get("late"):
+                stale = min(stale, instant(dispatch["deadline"]))
+            fresh = dispatch.wall < stale or "forward_to" in dispatch
             lane.require(tick <= dispatch.wall and fresh, "published outside its slot", dispatch)
         if given := [] if set_back else job.asked("submit", "amend"):
             opens = min(min(_asked(lane, each, "release"), default=0) for each in given)

@@ -10,8 +10,8 @@ _TICKET_FIELDS = (*Ticket.__slots__, "release", "deadline", "priority", "order",
 
 
 def is_quiet(engine):
-    """Everything is committed, and no dispatch is in doubt, which recovery would take back."""
-    return not (engine.has_changes or engine.has_news) and not any(
+    """All is read and committed, and no dispatch is in doubt, which recovery would take back."""
+    return not (engine.has_changes or engine.has_news or engine.inbox_bytes) and not any(
         ticket.stage is Stage.UNCONFIRMED
         for desk in engine.desks.values()
         for ticket in desk.lane.jobs.live.values()

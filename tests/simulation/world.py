@@ -46,6 +46,7 @@ class World:
         self._faults = [each for each in _FAULTS if not peaceful and random.random() < 0.6]
         self._window = random.choice((8, 20, 1000))
         self._busy_for = random.choice((2, 4, 8)) * SECOND
+        self._commits_yield = random.random() < 0.25
         self._service = None
         self._folder = None
         self._outage = None
@@ -113,6 +114,8 @@ class World:
         chance, possible = _POINTS[point]
         if point == "after append":
             self._timeline.now += self._random.randrange(MS)
+            if self._commits_yield and self._broker.link:
+                self._broker.link.hurry()
         if self._faults and self._random.random() < chance:
             self._strike([each for each in possible if each in self._faults], point)
 
