@@ -78,8 +78,10 @@ class Desk:
         result = {"status": "accepted", **lane.voice.window(ticket)}
         if replaced:
             result["replaced"] = replaced.id
-        elif holder:
+        elif holder and job_id in lane.jobs.live:
             lane.supersede(holder)
+        elif holder:
+            lane.jobs.by_key[holder.extras["key"]] = holder  # the arrival was shed
         lane.counts["accepted"] += 1
         return result
 

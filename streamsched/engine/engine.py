@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pydantic_core import to_json
 
 from streamsched import log
-from streamsched.engine import clock, outbox, recovery
+from streamsched.engine import clock, outbox, quarantine, recovery
 from streamsched.engine.context import Context
 from streamsched.engine.desk import Desk, Steps
 from streamsched.engine.lane import LiveLane
@@ -68,6 +68,7 @@ class Engine:
         self._unreported: dict[str, Desk] = {}
         self._reporting: list[Desk] = []
         self._status_ns = 0
+        self._quarantine = quarantine.Quarantine(tables)
         service = tables.get("service", {})
         self._latest_ns: int = service.get("clock_ns", now_ns)
         self._stray_seq: int = service.get("stray_seq", 0)
@@ -109,7 +110,11 @@ class Engine:
         """Do one small piece of the work that the oldest message asks for."""
         if self._reading is None:
             self._reading = self._read(self._inbox[0])
-        if desk := next(self._reading, None):
+        try:
+            desk = next(self._reading, None)
+        except Exception as bug:
+            raise self._quarantine.blame(self._inbox[0].topic, self._inbox[0].body) from bug
+        if desk:
             self._unsaved[desk.lane.name] = desk
             return
         letter, self._reading = self._inbox.popleft(), None
@@ -173,6 +178,7 @@ class Engine:
 
     def rows(self) -> Iterator[Row]:
         """Every row that exists now, each as it is when its turn comes; None if it has gone."""
+        yield quarantine.TABLE, "digests", self._quarantine.digests or None
         for key in list(self.outbox.stored):
             message = self.outbox.stored.get(key)
             yield outbox.TABLE, key, message and message.row()
@@ -201,6 +207,7 @@ class Engine:
             self._answer_stray(name, letter.body, refusal)
             return
         try:
+            self._quarantine.require_harmless(letter.topic, letter.body)
             items = read_items(letter.body, self.settings.limits)
         except Refusal as refusal:
             desk.lane.counts["rejected"] += 1

@@ -6,6 +6,9 @@ from streamsched.protocol.parsing import forwarded_bytes, invalid, payload_text,
 from streamsched.protocol.requests import Cargo, Timed
 from streamsched.protocol.times import format_duration
 
+_RELEASE = ("release", "release_in")
+_DEADLINE = ("deadline", "deadline_in")
+
 
 def read_span(lane: LiveLane, field: str, value: object) -> int:
     try:
@@ -59,13 +62,7 @@ def read_cargo(lane: LiveLane, request: Cargo) -> tuple[str, Extras]:
         if request.encoding is not None:
             raise invalid("encoding", "applies only with forward_to")
         return payload, NO_EXTRAS
-    settings = lane.settings
-    try:
-        lane.context.topics.check_forward(
-            topic, settings.forward_allow, spaces=settings.forward_spaces
-        )
-    except ValueError as error:
-        raise invalid("forward_to", error) from None
+    require_forwardable(lane, topic)
     forwarded_bytes(payload, request.encoding)
     extras: Extras = {"forward_to": topic}
     if request.encoding is not None:
@@ -73,8 +70,12 @@ def read_cargo(lane: LiveLane, request: Cargo) -> tuple[str, Extras]:
     return payload, extras
 
 
-_RELEASE = ("release", "release_in")
-_DEADLINE = ("deadline", "deadline_in")
+def require_forwardable(lane: LiveLane, topic: str) -> None:
+    allowed, spaces = lane.settings.forward_allow, lane.settings.forward_spaces
+    try:
+        lane.context.topics.check_forward(topic, allowed, spaces=spaces)
+    except ValueError as error:
+        raise invalid("forward_to", error) from None
 
 
 def _require_near(lane: LiveLane, field: str, ahead: int) -> None:

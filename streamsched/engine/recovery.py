@@ -8,6 +8,7 @@ from streamsched.engine import clock
 from streamsched.engine.context import Context
 from streamsched.engine.desk import Desk
 from streamsched.engine.lane import Controls, LiveLane
+from streamsched.engine.reading import require_forwardable
 from streamsched.engine.recurring import Series
 from streamsched.engine.settings import EngineSettings
 from streamsched.engine.ticket import Ended, Stage, Ticket
@@ -85,6 +86,7 @@ def restore(desk: Desk, row: dict[str, Any], tables: Tables, stored_ns: int) -> 
         log.info("lane.rescaled", lane=lane.name, from_ns=row["slot_ticks"], to_ns=slot_ns)
         clock.rescale(lane, desk.recurring, slot_ns, stored_ns)
     _settle_dispatched(lane, [ticket for ticket in tickets if ticket.stage is not Stage.PENDING])
+    _enforce_forwarding(desk)
 
 
 def declare_configured(desk: Desk) -> None:
@@ -138,6 +140,27 @@ def _restore_jobs(lane: LiveLane, rows: dict[str, Any]) -> list[Ticket]:
         lane.jobs.restore(ticket)
     lane.jobs.restore_ended(ended)
     return tickets
+
+
+def _enforce_forwarding(desk: Desk) -> None:
+    """Hold what was accepted earlier to today's `forward_allow`."""
+    lane = desk.lane
+    for series in desk.recurring.running():
+        try:
+            if not series.configured and "forward_to" in series.extras:
+                require_forwardable(lane, series.extras["forward_to"])
+        except Refusal as refusal:
+            where = f"lane {lane.name}, recurring job {series.id!r}"
+            raise LaneConflict(f"{where}: {refusal.detail}; cancel it first") from None
+    for ticket in [each for each in lane.jobs.live.values() if "forward_to" in each.extras]:
+        try:
+            require_forwardable(lane, ticket.extras["forward_to"])
+        except Refusal as refusal:
+            if ticket.stage is Stage.PENDING:
+                lane.scheduler.remove(ticket)
+                lane.fail(ticket, refusal)
+            else:
+                lane.supersede(ticket)
 
 
 def _settle_dispatched(lane: LiveLane, tickets: list[Ticket]) -> None:

@@ -14,6 +14,7 @@ def status_fields(desk: Desk, node: str) -> Fields:
     now = max(lane.now, timebase.up(lane.now_ticks))
     scheduler.queue.release(lane.now)
     witness, deadline = scheduler.overfull_window(), scheduler.queue.next_deadline()
+    dispatched = len(lane.jobs.live) - len(scheduler.queue)
     return {
         "node": node,
         "clock": lane.settings.clock,
@@ -24,7 +25,7 @@ def status_fields(desk: Desk, node: str) -> Fields:
         "overload": lane.settings.overload,
         "paused": lane.paused,
         "pending": len(scheduler.queue),
-        "awaiting_ack": len(lane.awaiting),
+        "awaiting_ack": 0 if lane.settings.ack_timeout is None else dispatched,
         "recurring": len(desk.recurring.running()),
         "unavoidable_misses": scheduler.unavoidable_misses,
         "witness": witness and lane.describe(witness),

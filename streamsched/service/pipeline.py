@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from streamsched.engine.clock import earliest
 from streamsched.engine.delivery import Delivery
 from streamsched.engine.engine import Batch, Engine
+from streamsched.engine.quarantine import Poisoned
 from streamsched.journal.store import Store
 from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
 from streamsched.service.vitals import Vitals
@@ -52,7 +53,11 @@ class Pipeline:
 
     async def turn(self, link: Link | None, *, save_all: bool = False) -> None:
         engine, store = self.engine, self.store
-        spare_time = self._decide()
+        try:
+            spare_time = self._decide()
+        except Poisoned as poisoned:
+            await store.commit(poisoned.changes)
+            raise
         if engine.has_changes and self._changed_ns is None:
             self._changed_ns = self._clock()
         tidy = spare_time and (store.cleaning or self._lingered(self._clock()))

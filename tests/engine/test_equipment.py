@@ -139,3 +139,19 @@ def test_an_older_job_does_not_come_back_over_a_newer_one():
     rig.advance(50)
     assert rig.ran == [("old", 0), ("new", 1)]
     assert rig.alarms()[0]["reason"] == "superseded"
+
+
+def test_an_arrival_that_is_shed_leaves_the_holder_of_its_key_alone():
+    rig = Rig(clock="manual", ack_timeout=2, overload="shed")
+    rig.send({"id": "old", "key": "k", "deadline": 99}, {"op": "advance", "to": 1})
+    rig.one(id="hopeless", key="k", deadline=1)
+    rig.advance(3)
+    assert rig.one(id="new", key="k", deadline=99)["replaced"] == "old"
+
+
+def test_a_topic_taken_off_the_allow_list_gets_nothing_more():
+    rig = Rig(clock="manual", forward_allow=["lamp"])
+    rig.send({"id": "a", "deadline": 9, "forward_to": "lamp"}, {"id": "b", "deadline": 9})
+    rig.restart(forward_allow=[])
+    rig.advance(9)
+    assert (rig.ran, rig.alarmed) == ([("b", 0)], [("failed", "a")])

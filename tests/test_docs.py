@@ -1,0 +1,122 @@
+"""Each snippet runs as printed, and must print what its comment says."""
+
+import ast
+import asyncio
+import json
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+from pydantic import TypeAdapter
+
+from streamsched.cli import main
+from streamsched.client import Client
+from streamsched.engine.settings import LaneSettings
+from streamsched.protocol import messages
+from streamsched.protocol.limits import Limits
+from streamsched.protocol.parsing import read_request
+from streamsched.service import Settings, load_settings
+from tests.support.brokers import find_program
+from tests.support.service import ServiceProcess
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def blocks(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert found
+    return found
+
+
+def promised(snippet):
+    return re.findall(r"print.*  # (.*)", snippet)
+
+
+async def run(snippet, client):
+    printed = []
+    code = compile(snippet, "snippet", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+    running = asyncio.create_task(eval(code, {"print": lambda value: printed.append(str(value))}))
+    if ".worker(" in snippet:
+        while not (printed or running.done()):
+            await client.submit(payload={"lamp": "on"}, deadline_in="1m")
+            await asyncio.wait([running], timeout=0.2)
+        running.cancel()
+        await asyncio.wait([running])
+    if not running.cancelled():
+        await running
+    return printed[:1]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/client.md"])
+async def test_client_snippets(page, broker, tmp_path, monkeypatch):
+    monkeypatch.setenv("STREAMSCHED_BROKER", broker.url)
+    monkeypatch.chdir(tmp_path)
+    async with ServiceProcess(tmp_path, "", broker.url), Client() as client:
+        for snippet in blocks(page, "python"):
+            assert await run(snippet, client) == promised(snippet), snippet
+
+
+def test_library_snippets(capsys):
+    for snippet in blocks("docs/library.md", "python"):
+        exec(snippet, {})
+        assert capsys.readouterr().out.splitlines() == promised(snippet)
+
+
+async def test_the_mosquitto_commands(tmp_path):
+    find_program("mosquitto_sub")
+    subscribe, publish = (each for each in blocks("README.md", "sh") if "mosquitto_" in each)
+    async with ServiceProcess(tmp_path) as service:
+        # The clients read default options from here, so the commands need no change of port.
+        for client in ("mosquitto_sub", "mosquitto_pub"):
+            (tmp_path / client).write_text(f"-p {service.url.rpartition(':')[2]}\n")
+        env = {**os.environ, "XDG_CONFIG_HOME": str(tmp_path)}
+        listener = await asyncio.create_subprocess_shell(subscribe, env=env, stdout=subprocess.PIPE)
+        heard = asyncio.create_task(listener.communicate())
+        while not heard.done():
+            subprocess.run(publish, shell=True, env=env, check=True)
+            await asyncio.wait([heard], timeout=0.5)
+    assert json.loads(heard.result()[0])["payload"] == "hello"
+
+
+def test_the_check_command(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    (command,) = (each for each in blocks("README.md", "sh") if " check " in each)
+    assert main(command.split()[2:]) == 1
+    assert "Why: 5 jobs" in capsys.readouterr().out
+
+
+def test_the_protocol_examples_are_valid():
+    outgoing = TypeAdapter(messages.Receipt | messages.Dispatch | messages.Overload)
+    for block in blocks("docs/protocol.md", "json"):
+        if "type" in (example := json.loads(block)):
+            outgoing.validate_json(block, extra="forbid")
+        else:
+            read_request(example, "acks" if "status" in example else "jobs", Limits())
+
+
+def test_the_configuration_examples_load_together(tmp_path):
+    (tmp_path / "s.toml").write_text("".join(blocks("docs/configuration.md", "toml")))
+    assert len(load_settings(tmp_path / "s.toml").lanes["radio"].blackouts) == 2
+
+
+def test_every_setting_is_documented():
+    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    fields = Settings.model_fields | LaneSettings.model_fields | Limits.model_fields
+    keys = {field.alias or name for name, field in fields.items()} - {
+        "lanes",
+        "templates",
+        "limits",
+    }
+    assert {key for key in keys if not re.search(f"`{key}[` ]", text)} == set()
+
+
+def test_every_link_leads_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower().replace("`", ""))
+                assert anchor in [each.replace(" ", "-") for each in headings], (page.name, anchor)
