@@ -12,7 +12,6 @@ import yaml
 
 from streamsched.broker.nats_server import find_binary
 from streamsched.cluster.link import ClusterError, open_link
-from streamsched.cluster.node import run_cluster
 from streamsched.cluster.settings import ClusterSettings
 from streamsched.service import Settings, load_settings
 from streamsched.service.node import NodeState
@@ -33,6 +32,8 @@ def cluster(tmp_path, mosquitto):
 
 
 async def test_every_node_knows_the_owners_and_the_disagreements(cluster):
+    from streamsched.cluster.node import run_cluster
+
     await cluster.start("a", lanes=f'[lanes.belt]\n{MANUAL}[templates."arm-*"]\n{MANUAL}')
     where = {"cluster": cluster.url, "broker": cluster.broker_url}
     state = NodeState(Settings(node="b", lanes={"belt": {"machines": 2}}, **where))
