@@ -20,6 +20,16 @@ class Forgetful(Trial):
         await self._service.start()
 
 
+class StaysDead(Trial):
+    async def kill(self):
+        self._service.kill()
+
+
+async def test_a_fault_that_meets_no_working_service_does_not_count(tmp_path):
+    outcome = await run_trial("mosquitto", tmp_path, kills=5, others=0, quiet_s=1, kind=StaysDead)
+    assert any("did not hit a loaded service" in problem for problem in outcome.problems())
+
+
 async def test_a_service_without_its_journal_is_seen_to_lose_jobs(tmp_path):
     outcome = await run_trial("mosquitto", tmp_path, kills=2, others=0, quiet_s=1, kind=Forgetful)
     assert any("jobs were lost" in problem for problem in outcome.problems())
