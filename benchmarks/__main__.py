@@ -19,6 +19,7 @@ BENCHMARKS = {
         punctuality.lanes,
         capacity.throughput,
         capacity.growth,
+        capacity.cluster,
         capacity.azure,
     )
 }

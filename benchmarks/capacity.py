@@ -12,7 +12,7 @@ from datetime import datetime
 from pathlib import Path
 
 from benchmarks.peer import bullmq
-from benchmarks.punctuality import MILLION, Figures
+from benchmarks.punctuality import MILLION, SECONDS, Figures, observe
 from benchmarks.stage import Stage, backlog, load, producing, staged
 
 AZURE = Path(__file__).resolve().parents[2] / "shared" / "data" / "azure-code" / "jobs.csv"
@@ -42,6 +42,18 @@ async def throughput() -> Figures:
             figures[label] = await jobs_a_second(stage, batch, in_flight)
         peer = bullmq("throughput", jobs=JOBS, batch=batch, in_flight=in_flight)
         figures[f"BullMQ {label}"] = peer
+    return figures
+
+
+async def cluster() -> Figures:
+    """As `pacing` and `throughput`, with the journal on three NATS servers."""
+    async with staged('lanes.a.slot = "10ms"', clustered=True) as stage:
+        await load(stage.url, backlog(200 * SECONDS))
+        figures = await observe(stage, "cluster, 10 ms slots")
+    for batch, in_flight in FEEDS:
+        async with staged(WIDE_LANE, clustered=True) as stage:
+            rate = await jobs_a_second(stage, batch, in_flight)
+        figures[f"cluster, jobs a second, {batch} a message in"] = rate
     return figures
 
 

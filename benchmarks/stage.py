@@ -17,6 +17,7 @@ from pydantic_core import to_json
 
 from streamsched.broker import BrokerSettings, Connection, Incoming, connect
 from tests.support.brokers import Mosquitto, free_port
+from tests.support.cluster import Cluster
 from tests.support.service import ServiceProcess
 
 Jobs = Iterable[dict[str, Any]]
@@ -49,12 +50,18 @@ async def until(condition: Callable[[], object]) -> None:
 
 
 @asynccontextmanager
-async def staged(config: str, hearing: str = "a/dispatch") -> AsyncIterator[Stage]:
+async def staged(
+    config: str, hearing: str = "a/dispatch", *, clustered: bool = False
+) -> AsyncIterator[Stage]:
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         broker = stack.enter_context(Mosquitto())
         http = f"127.0.0.1:{free_port()}"
-        service = ServiceProcess(folder, config, broker.url, flags=["--http", http])
+        if clustered:
+            cluster = stack.enter_context(Cluster(folder, config, broker.url))
+            service = cluster.node("a", flags=["--http", http])
+        else:
+            service = ServiceProcess(folder, config, broker.url, flags=["--http", http])
         stage = Stage(broker.url, await stack.enter_async_context(service), f"http://{http}/")
 
         def note(connection: Connection, incoming: Incoming) -> None:

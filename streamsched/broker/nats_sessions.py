@@ -61,6 +61,13 @@ class EmbeddedAccess:
             await admin.close()
 
 
+def consumer_prefix(client_id: str) -> str:
+    """The names of a session's consumers start with the server's hash of its client id."""
+    alphabet = string.digits + string.ascii_uppercase + string.ascii_lowercase
+    digest = hashlib.sha256(client_id.encode()).digest()[:8]
+    return "".join(alphabet[byte % len(alphabet)] for byte in digest) + "_"
+
+
 async def _adjust(admin: "Client", client_id: str, *, rewind: bool) -> None:
     consumers = await _consumers(admin, client_id)
     for _ in range(100 if rewind else 0):  # a connection that just closed may still be attached
@@ -80,10 +87,7 @@ async def _adjust(admin: "Client", client_id: str, *, rewind: bool) -> None:
 
 
 async def _consumers(admin: "Client", client_id: str) -> list[dict[str, Any]]:
-    """A session's consumers, whose names start with the server's hash of its client id."""
-    alphabet = string.digits + string.ascii_uppercase + string.ascii_lowercase
-    digest = hashlib.sha256(client_id.encode()).digest()[:8]
-    prefix = "".join(alphabet[byte % len(alphabet)] for byte in digest) + "_"
+    prefix = consumer_prefix(client_id)
     everyone: list[dict[str, Any]] = []
     while page := (await _ask(admin, f"LIST.{_STREAM}", offset=len(everyone))).get("consumers"):
         everyone += page

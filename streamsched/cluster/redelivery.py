@@ -5,17 +5,15 @@ messages. Resetting the consumers behind the session makes them start from the o
 """
 
 import asyncio
-import hashlib
-import string
 from contextlib import suppress
 from typing import Any
 
 from streamsched.broker import BrokerError, connect
+from streamsched.broker.nats_sessions import consumer_prefix
 from streamsched.cluster.link import NatsLink, Unavailable
 from streamsched.service.runner import Session
 
 _STREAM = "$MQTT_msgs"
-_ALPHABET = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _TIMEOUT_S = 3.0
 
 
@@ -43,9 +41,6 @@ async def rewind_session(link: NatsLink, session: Session) -> None:
 
 
 async def _consumer_names(link: NatsLink, client_id: str) -> list[str]:
-    """They start with the server's hash of the client id."""
-    digest = hashlib.sha256(client_id.encode()).digest()[:8]
-    prefix = "".join(_ALPHABET[byte % len(_ALPHABET)] for byte in digest) + "_"
     names: list[str] = []
     if await link.api(f"STREAM.INFO.{_STREAM}") is None:
         return names
@@ -53,7 +48,7 @@ async def _consumer_names(link: NatsLink, client_id: str) -> list[str]:
         names += page["consumers"] or []
         if not page["consumers"] or len(names) >= page["total"]:
             break
-    return [name for name in names if name.startswith(prefix)]
+    return [name for name in names if name.startswith(consumer_prefix(client_id))]
 
 
 async def _describe(link: NatsLink, names: list[str]) -> list[dict[str, Any]]:

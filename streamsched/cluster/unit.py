@@ -1,11 +1,9 @@
 """Runs one unit of ownership: a journal subject, an MQTT session, and the lanes that live there."""
 
 import asyncio
-import secrets
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import count
 
 from streamsched import log
 from streamsched.broker import BrokerRefused, BrokerSettings
@@ -14,10 +12,8 @@ from streamsched.cluster.link import Conflict, NatsLink, Unavailable
 from streamsched.cluster.records import LANE
 from streamsched.cluster.redelivery import rewind_session
 from streamsched.cluster.settings import mqtt_listeners
-from streamsched.engine.engine import Engine
 from streamsched.errors import StreamschedError
 from streamsched.journal.jetstream import JetStreamJournal
-from streamsched.journal.store import Store
 from streamsched.protocol.topics import Topics
 from streamsched.service.node import NodeState, client_id
 from streamsched.service.runner import Runner, Session
@@ -106,22 +102,14 @@ class Unit:
     async def _run(self) -> None:
         state, started = self._state, time.monotonic()
         journal = JetStreamJournal(self._link, state.settings.prefix, self.name, self._entitled)
-        store, run, serial = Store(journal), secrets.token_hex(6), count(1)
-        tables = await store.load()
-        await rewind_session(self._link, self._session)
-        # On a thread, since a long backlog would keep the loop from renewing the lease.
-        engine = await asyncio.to_thread(
-            Engine,
-            state.settings,
-            tables,
-            time.time_ns(),
-            lambda: f"{run}-{next(serial)}",
-            self._owns,
+        runner = await Runner.recover(
+            state.settings, journal, self._session, state.vitals, self._owns
         )
+        await rewind_session(self._link, self._session)
         seconds = round(time.monotonic() - started, 3)
-        log.info("cluster.unit_taken", unit=self.name, bytes=store.bytes, seconds=seconds)
+        log.info("cluster.unit_taken", unit=self.name, bytes=runner.store.bytes, seconds=seconds)
         self.trouble, self.refused = None, False
-        self.runner = state.runners[self.name] = Runner(engine, store, self._session, state.vitals)
+        self.runner = state.runners[self.name] = runner
         try:
             await self.runner.run()
         finally:

@@ -8,8 +8,6 @@ from typing import Any
 
 from streamsched.broker import BrokerSettings, embedded_broker
 from streamsched.broker.settings import endpoints
-from streamsched.cluster.node import run_cluster
-from streamsched.cluster.settings import mqtt_listeners
 from streamsched.journal.sqlite import open_sqlite
 from streamsched.service.node import NodeState, run_alone
 from streamsched.service.settings import Settings
@@ -32,32 +30,23 @@ async def serve(settings: Settings | None = None) -> AsyncIterator[Service]:
     settings = state.settings
     async with AsyncExitStack() as stack:
         journal = None if settings.cluster else stack.enter_context(open_sqlite(settings.data))
-        dashboard_url = None
-        if settings.http != "off":
-            dashboard_url = await stack.enter_async_context(serve_http(state))
+        dashboard_url = await stack.enter_async_context(serve_http(state))
         broker: BrokerSettings = settings
-        if settings.cluster and not settings.broker:
-            broker = _cluster_listeners(settings)
-        elif not settings.broker:
-            broker = await stack.enter_async_context(
-                embedded_broker(
-                    settings,
-                    settings.data / "broker",
-                    max_message_bytes=settings.limits.max_message_bytes,
-                )
-            )
-        work = run_alone(state, broker, journal) if journal else run_cluster(state, broker)
+        if journal is None:
+            # Imported here: the cluster builds on this package, and a single node never needs it.
+            from streamsched.cluster.node import run_cluster
+            from streamsched.cluster.unit import cluster_broker
+
+            work = run_cluster(state, broker := cluster_broker(settings))
+        else:
+            if not settings.broker:
+                folder, size = settings.data / "broker", settings.limits.max_message_bytes
+                embedded = embedded_broker(settings, folder, max_message_bytes=size)
+                broker = await stack.enter_async_context(embedded)
+            work = run_alone(state, broker, journal)
         await stack.enter_async_context(_running(state, work))
         await state.started.wait()
         yield Service(",".join(map(str, endpoints(broker))), dashboard_url)
-
-
-def _cluster_listeners(settings: Settings) -> BrokerSettings:
-    """The NATS servers as brokers, under the same certificates."""
-    files = {
-        key: getattr(settings, f"cluster_{key}") for key in ("ca_file", "cert_file", "key_file")
-    }
-    return settings.model_copy(update={"broker": mqtt_listeners(settings), **files})
 
 
 @asynccontextmanager

@@ -72,7 +72,10 @@ class Runner:
     ) -> Self:
         store, run, serial = Store(journal), secrets.token_hex(6), count(1)
         tables = await store.load()
-        engine = Engine(settings, tables, time.time_ns(), lambda: f"{run}-{next(serial)}", owns)
+        # On a thread, so that health checks are answered and leases renewed meanwhile.
+        engine = await asyncio.to_thread(
+            Engine, settings, tables, time.time_ns(), lambda: f"{run}-{next(serial)}", owns
+        )
         return cls(engine, store, session, vitals)
 
     def stop(self) -> None:

@@ -1,4 +1,4 @@
-"""`format-1.sqlite3` was written by `fill`, and must open in every release. Never write it again."""
+"""`format-1.sqlite3` was written by `fill`, and must open in every release as it is."""
 
 import shutil
 from pathlib import Path
