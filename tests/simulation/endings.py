@@ -174,7 +174,7 @@ def recurring_jobs_neither_flood_nor_stop(lane):
         for each in lane.heard:
             if each.get("recurring") == series["id"]:
                 told.setdefault(each["id"], each.at)
-        cancelled = min(e.earliest for e in lane.jobs[series["id"]].asked("cancel") if e.ok)
+        cancelled = min(each.earliest for each in lane.jobs[series["id"]].asked("cancel"))
         # Each step of the clock may bring a horizon's worth, and a second's worth, more.
         spare = (1 + len(record.steps())) * (_LONGEST_HORIZON + SECOND)
         most = (max([cancelled, *told.values()]) + spare) // period
