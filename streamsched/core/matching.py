@@ -15,17 +15,17 @@ lies inside a remembered one.
 from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Iterable, Iterator
-from functools import partial
 from itertools import chain, zip_longest
 from operator import attrgetter
 from typing import Any
 
 from sortedcontainers import SortedList
 
-from streamsched.core.seats import Claim, Pick, Seats
+from streamsched.core.seats import Claim, Measure, Seats
 
-_EARLIEST: Pick = partial(min, key=attrgetter("lo"))
-_LATEST: Pick = partial(max, key=attrgetter("hi"))
+_EARLIEST = Measure(attrgetter("lo"), min)
+_LATEST = Measure(attrgetter("hi"), max)
+_WEAKEST = Measure(lambda claim: (claim.priority, -claim.order), min)
 
 # The claim that can move into a range, and the chain that lets another take its place.
 _Chain = tuple[Claim, "_Chain"] | None
@@ -34,7 +34,7 @@ _Round = tuple[int, int, _Chain, bool]
 
 
 def _weakest(claims: Iterable[Claim]) -> Claim:
-    return min(claims, key=lambda claim: (claim.priority, -claim.order))
+    return min(claims, key=_WEAKEST.score)
 
 
 class _TightWindows:
@@ -225,11 +225,11 @@ class Matching:
         if start == end:
             return arrival
         seats = self._seats
-        weakest = _weakest((arrival, seats.best(start, end, _weakest)))
+        weakest = _weakest((arrival, seats.best(start, end, _WEAKEST)))
         if weakest is not arrival:
             # A remembered window may be wider than what stands in this arrival's way.
             left, right = self._reach(left, right, weakest)
-            weakest = _weakest((arrival, seats.best(left, right, _weakest)))
+            weakest = _weakest((arrival, seats.best(left, right, _WEAKEST)))
         inside = self._crowded.ending(left, right)
         return _weakest((weakest, *(each for each in inside if max(each.lo, self.floor) >= left)))
 

@@ -5,6 +5,8 @@ are in use are stored, so memory follows the number of jobs and not the size of 
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
 
 _SHIFT = 5
 _MASK = (1 << _SHIFT) - 1
@@ -27,7 +29,12 @@ class Claim:
         return self.order < other.order
 
 
-Pick = Callable[[Iterable[Claim]], Claim]
+@dataclass(frozen=True, slots=True, eq=False)
+class Measure:
+    """A way to rank claims: `choose` is `min` or `max`."""
+
+    score: Callable[[Claim], Any]
+    choose: Callable[[Iterable[Any]], Any]
 
 
 class Seats:
@@ -35,8 +42,8 @@ class Seats:
         self.claims: dict[int, Claim] = {}
         # For each level, one bit for each child block that is completely taken.
         self._full: list[dict[int, int]] = [{} for _ in range(_LEVELS)]
-        # For each level, the answers already worked out for its full blocks.
-        self._picked: list[dict[int, dict[Pick, Claim]]] = [{} for _ in range(_LEVELS)]
+        # For each level, the scores of the children of each block that a query has touched.
+        self._rows: list[dict[int, dict[Measure, list[Any]]]] = [{} for _ in range(_LEVELS)]
 
     def take(self, position: int, claim: Claim) -> None:
         self.claims[position] = claim
@@ -50,6 +57,7 @@ class Seats:
 
     def free(self, position: int) -> Claim:
         claim = self.claims.pop(position)
+        self._forget_scores(position)
         for level, full in enumerate(self._full):
             block = position >> _SHIFT
             bits = full[block]
@@ -57,9 +65,9 @@ class Seats:
                 full[block] = rest
             else:
                 del full[block]
+                self._rows[level].pop(block, None)
             if bits != _ALL:
                 break
-            self._picked[level].pop(block, None)
             position = block
         return claim
 
@@ -67,11 +75,7 @@ class Seats:
         """Give a taken position to another claim."""
         self.claims[position] = claim
         claim.at = position
-        for picked in self._picked:
-            position >>= _SHIFT
-            # A block's answers are built from its children's, so none can lie above a gap.
-            if picked.pop(position, None) is None:
-                return
+        self._forget_scores(position)
 
     def last_free(self, end: int) -> int:
         """The greatest free position below `end`."""
@@ -103,27 +107,48 @@ class Seats:
             return [position for position in range(start, end) if position in self.claims]
         return [position for position in self.claims if start <= position < end]
 
-    def best(self, start: int, end: int, pick: Pick) -> Claim:
-        """The claim that `pick` chooses from `start <= position < end`, which must all be taken."""
-        candidates: list[Claim] = []
-        level = 0
-        while (first := start + _MASK >> _SHIFT) < (last := end >> _SHIFT):
-            candidates += self._row(level, start, first << _SHIFT, pick)
-            candidates += self._row(level, last << _SHIFT, end, pick)
+    def best(self, start: int, end: int, measure: Measure) -> Claim:
+        """The best claim in `start <= position < end`, all of which must be taken."""
+        pieces, level = [], 0
+        while start < end:
+            first, last = start + _MASK >> _SHIFT, end >> _SHIFT
+            inside = first > last
+            edges = [(start, end)] if inside else [(start, first << _SHIFT), (last << _SHIFT, end)]
+            for left, right in edges:
+                if left < right:
+                    scores = self._scores(level, left, right, measure)
+                    pieces.append((measure.choose(scores), level, left, scores))
             start, end, level = first, last, level + 1
-        candidates += self._row(level, start, end, pick)
-        return pick(candidates)
+        score, level, index, scores = measure.choose(pieces)
+        index += scores.index(score)
+        for below in reversed(range(level)):
+            index = index << _SHIFT | self._rows[below][index][measure].index(score)
+        return self.claims[index]
 
-    def _row(self, level: int, start: int, end: int, pick: Pick) -> Iterable[Claim]:
-        if not level:
-            return map(self.claims.__getitem__, range(start, end))
-        picked = self._picked[level - 1]
-        row = []
-        for block in range(start, end):
-            try:
-                row.append(picked[block][pick])
-            except KeyError:
-                claim = pick(self._row(level - 1, block << _SHIFT, block + 1 << _SHIFT, pick))
-                picked.setdefault(block, {})[pick] = claim
-                row.append(claim)
-        return row
+    def _scores(self, level: int, start: int, end: int, measure: Measure) -> list[Any]:
+        """The scores of some neighbours within one block, working out those not yet known."""
+        block = start >> _SHIFT
+        try:
+            row = self._rows[level][block][measure]
+        except KeyError:
+            row = self._rows[level].setdefault(block, {})[measure] = [None] * (_MASK + 1)
+        base = block << _SHIFT
+        scores = row[start - base : end - base]
+        if None not in scores:
+            return scores
+        for index in [index for index, score in enumerate(scores, start) if score is None]:
+            if level:
+                below = self._scores(level - 1, index << _SHIFT, index + 1 << _SHIFT, measure)
+                row[index - base] = measure.choose(below)
+            else:
+                row[index - base] = measure.score(self.claims[index])
+        return row[start - base : end - base]
+
+    def _forget_scores(self, position: int) -> None:
+        for rows in self._rows:
+            # A block's score is built from its own row, so none can lie above a missing row.
+            if (known := rows.get(position >> _SHIFT)) is None:
+                return
+            for row in known.values():
+                row[position & _MASK] = None
+            position >>= _SHIFT
