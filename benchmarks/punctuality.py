@@ -111,13 +111,16 @@ async def _during_clean_up(stage: Stage) -> Figures:
     ids = [f"b{number}" for number in range(3000)]
     bulky = ({"id": each, "deadline": MILLION, "payload": "x" * 100_000} for each in ids)
     await load(stage.url, bulky, "ballast", batch=1)
+
+    def events() -> list[str]:
+        return re.findall(r"(\S+) info journal\.clean(?:ing|ed)", stage.service.log)
+
+    await until(lambda: len(events()) % 2 == 0)
+    earlier = len(events())
     stage.heard.clear()
     await load(stage.url, ({"op": "cancel", "id": each} for each in ids), "ballast")
-    await until(lambda: "journal.cleaned" in stage.service.log)
-    start, end = (
-        datetime.fromisoformat(text).timestamp()
-        for text in re.findall(r"(\S+) info journal\.clean(?:ing|ed)", stage.service.log)[:2]
-    )
+    await until(lambda: len(events()) >= earlier + 2)
+    start, end = (datetime.fromisoformat(at).timestamp() for at in events()[earlier : earlier + 2])
     during = [1000 * at for at, _ in stage.heard if start - 0.1 <= at <= end]
     return evenness("and a journal clean-up", during, 10) | {"that clean-up takes, s": end - start}
 

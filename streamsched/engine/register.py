@@ -1,6 +1,7 @@
 """A lane's jobs by id, live and ended. Every change here is also a change to the journal."""
 
 from collections import OrderedDict
+from collections.abc import Iterator
 from typing import Any
 
 from streamsched.engine.context import Context
@@ -71,7 +72,7 @@ class Register:
             del self.by_key[ticket.extras["key"]]
         at_ms = self._context.now_ns // MILLISECOND_NS
         ended = Ended(state, at_ms, slot, ticket.attempt, ticket.extras.get("replaced"))
-        self._context.changes[self.table][ticket.id] = self._ended[ticket.id] = ended
+        self._remember(ticket.id, ended)
         self._ended_bytes += len(ticket.id)
         if len(self._ended) > self._context.limits.max_remembered_ids:
             self._forget_oldest()
@@ -79,8 +80,7 @@ class Register:
     def revise(self, job_id: str, was: str, state: str) -> bool:
         """Correct how a job ended. False if it is known to have ended some other way."""
         if (ended := self.ended(job_id)) and ended.state == was:
-            revised = ended._replace(state=state)
-            self._context.changes[self.table][job_id] = self._ended[job_id] = revised
+            self._remember(job_id, ended._replace(state=state))
         return ended is None or ended.state == was
 
     def forget(self, at_most: int | None = None) -> None:
@@ -91,13 +91,22 @@ class Register:
                 return
             self._forget_oldest()
 
-    def ids(self) -> list[str]:
-        # Bypassing the ordered iterator is several times faster, and order does not matter here.
-        return [*self.live, *dict.keys(self._ended)]
+    def ids(self) -> Iterator[str]:
+        """The ids known now, in any order, however the tables change meanwhile."""
+        # Making or dropping a million references at once costs slots, so do only the first.
+        ids = [*dict.keys(self._ended), *self.live]
+        while ids:
+            yield ids.pop()
 
     def row(self, job_id: str) -> Any:
-        ticket = self.live.get(job_id)
-        return ticket.row() if ticket else self.ended(job_id)
+        if ticket := self.live.get(job_id):
+            return ticket.row()
+        return (ended := self.ended(job_id)) and tuple(ended)
+
+    def _remember(self, job_id: str, ended: Ended) -> None:
+        self._ended[job_id] = ended
+        # A plain tuple is several times quicker to encode than a named one.
+        self._context.changes[self.table][job_id] = tuple(ended)
 
     def _forget_oldest(self) -> None:
         self._ended_bytes -= len(self._ended.popitem(last=False)[0])

@@ -15,7 +15,7 @@ from streamsched.journal.tables import FORMAT, require_known
 
 FILE_NAME = "journal.sqlite3"
 _APPLICATION_ID = int.from_bytes(b"ssch")
-_TRIM_BYTES = 128 * 1024
+_TRIM_BYTES = 32 * 1024
 _TRIM_RECORDS = 256
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
 
@@ -90,7 +90,7 @@ def _prepare(database: sqlite3.Connection, path: Path) -> None:
         PRAGMA synchronous = FULL;
         PRAGMA fullfsync = ON;
         PRAGMA secure_delete = OFF;
-        PRAGMA wal_autocheckpoint = 128;
+        PRAGMA wal_autocheckpoint = 100;
         PRAGMA journal_size_limit = {2**21};
         BEGIN EXCLUSIVE;
         CREATE TABLE IF NOT EXISTS records (

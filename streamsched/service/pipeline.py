@@ -54,7 +54,7 @@ class Pipeline:
     async def turn(self, link: Link | None, *, save_all: bool = False) -> None:
         engine, store = self.engine, self.store
         try:
-            spare_time = self._decide()
+            spare_time = await self._decide()
         except Poisoned as poisoned:
             await store.commit(poisoned.changes)
             raise
@@ -68,8 +68,6 @@ class Pipeline:
             self.release(batch, link)
         elif link:
             self._publish(link)
-        if spare_time and not self._slot_is_near(self._clock()):
-            await store.trim()
 
     async def commit(self, batch: Batch) -> None:
         if batch.changes:
@@ -105,20 +103,19 @@ class Pipeline:
             return self._put_off_ns + _PATIENCE_NS
         return work_ns
 
-    def _decide(self) -> bool:
+    async def _decide(self) -> bool:
         """Do a slice of work. True if it was a time for work that can wait."""
         engine = self.engine
         now_ns = started_ns = self._now()
         ticked = False
         while engine.context.dispatching and abs(now_ns - started_ns) < _SLICE_NS and engine.tick():
             ticked, now_ns = True, self._now()
-        if self._slot_is_near(now_ns) or (ticked and engine.has_news):
-            if self._put_off_ns is None or 0 <= now_ns - self._put_off_ns < _PATIENCE_NS:
-                return False
-            self._work(now_ns, _RATION_NS, heed_slots=False)
-        else:
-            self._work(now_ns, _SLICE_NS, heed_slots=True)
+        pressed = self._slot_is_near(now_ns) or (ticked and engine.has_news)
+        if pressed and (self._put_off_ns is None or 0 <= now_ns - self._put_off_ns < _PATIENCE_NS):
+            return False
         self._put_off_ns = None
+        await self.store.trim()
+        self._work(self._now(), _RATION_NS if pressed else _SLICE_NS, heed_slots=not pressed)
         return True
 
     def _work(self, started_ns: int, slice_ns: int, *, heed_slots: bool) -> None:
