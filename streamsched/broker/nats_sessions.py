@@ -38,6 +38,15 @@ class EmbeddedAccess:
 
     async def keep_order(self, client_id: str, *, rewind: bool) -> None:
         """Call with `rewind` before a session resumes, and without after it subscribes."""
+        # nats-py can swallow a cancellation, or leak tasks on one, so none is let through to it.
+        talk = asyncio.create_task(self._talk(client_id, rewind=rewind))
+        try:
+            await asyncio.shield(talk)
+        finally:
+            await asyncio.wait([talk])
+            talk.exception()  # after a cancellation, no one else looks
+
+    async def _talk(self, client_id: str, *, rewind: bool) -> None:
         # Imported here because it is slow to load, and clients never need it.
         from nats.aio.client import Client
         from nats.errors import Error

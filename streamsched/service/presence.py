@@ -52,7 +52,8 @@ class Presence:
             if claimed.is_set():
                 await scout.send(self.probe_topic, b'{"type":"probe"}')
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(answered.wait(), _ANSWER_TIMEOUT_S)
+                    async with asyncio.timeout(_ANSWER_TIMEOUT_S):
+                        await answered.wait()
         if answered.is_set():
             raise NodeTaken(
                 f"another streamsched is already connected with the client id {client_id}; "

@@ -103,7 +103,8 @@ class Runner:
                     self._pipeline.delivery.disconnected()
             await self._save_all()
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._stopping.wait(), next(delays))
+                async with asyncio.timeout(next(delays)):
+                    await self._stopping.wait()
 
     async def _until_stopped(self, connection: asyncio.Task[None]) -> None:
         """A connection that is up ends by itself on `stop`; one still being made is given up."""

@@ -91,12 +91,12 @@ async def test_cancelling_stops_it_at_any_point(tmp_path):
                 async with Inbox(settings).connect(persistent=True) as connection:
                     await connection.subscribe(["t"])
 
-    for delay_s in (0, 0.001, 0.01, 0.03, 0.1, 0.3, 0.31, 0.32):
+    for delay_s in (0, 0.001, 0.01, 0.03, *(0.1 + step / 100 for step in range(20))):
         task = asyncio.create_task(run())
         await asyncio.sleep(delay_s)
         task.cancel()
         with pytest.raises(asyncio.CancelledError):
-            await task
+            await asyncio.wait_for(task, 30)
         assert not is_listening(port)
 
 
