@@ -23,6 +23,11 @@ def random_future(jobs: int, rng: random.Random) -> Windows:
     return [(release, release + rng.randint(1, 200)) for release in releases]
 
 
+def wide_future(jobs: int, rng: random.Random) -> Windows:
+    releases = [rng.randrange(jobs) for _ in range(jobs)]
+    return [(release, rng.randint(release + 1, jobs)) for release in releases]
+
+
 def staircase(jobs: int, rng: random.Random) -> Windows:
     """Overlapping steps that take every slot, then a tenth more jobs that find none."""
     steps = jobs * 9 // 10
@@ -45,6 +50,7 @@ def twice_overloaded(jobs: int, rng: random.Random) -> Windows:
 SHAPES: list[Callable[[int, random.Random], Windows]] = [
     all_released,
     random_future,
+    wide_future,
     staircase,
     nested,
     twice_overloaded,
