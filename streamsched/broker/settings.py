@@ -52,6 +52,11 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
+def reachable_host(host: str) -> str:
+    """Where this machine reaches a listener, which may be bound to every address."""
+    return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+
+
 def _is_host(text: str) -> bool:
     try:
         text.encode("idna")
@@ -103,7 +108,7 @@ def parse_url(text: str) -> tuple[Endpoint, dict[str, str]]:
     return endpoint, {key: unquote(value) for key, value in credentials.items() if value}
 
 
-def _url_list(value: Any) -> Any:
+def url_list(value: Any) -> Any:
     if isinstance(value, str):
         return [part.strip() for part in value.split(",") if part.strip()]
     return value
@@ -136,7 +141,7 @@ class BrokerSettings(BaseModel):
         if not isinstance(data, dict):
             return data
         try:
-            parsed = [parse_url(url) for url in _url_list(data.get("broker", ()))]
+            parsed = [parse_url(url) for url in url_list(data.get("broker", ()))]
         except (AddressError, TypeError, AttributeError):
             return data  # reported under the field's name, below
         found = [credentials for _, credentials in parsed if credentials]
@@ -149,7 +154,7 @@ class BrokerSettings(BaseModel):
     @field_validator("broker", mode="before")
     @classmethod
     def _split_urls(cls, value: Any) -> Any:
-        return _url_list(value)
+        return url_list(value)
 
     @field_validator("broker")
     @classmethod
@@ -184,7 +189,7 @@ def endpoints(settings: BrokerSettings) -> list[Endpoint]:
     if settings.broker:
         return [parse_url(url)[0] for url in settings.broker]
     host, port = split_address(settings.listen)
-    return [Endpoint("mqtt", {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port)]
+    return [Endpoint("mqtt", reachable_host(host), port)]
 
 
 def read_password(settings: BrokerSettings) -> str | None:

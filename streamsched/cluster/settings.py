@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from streamsched.broker.settings import join_address, split_address
+from streamsched.broker.settings import join_address, split_address, url_list
 from streamsched.protocol.limits import Nanoseconds, SettingsModel, duration
 from streamsched.protocol.times import SECOND_NS
 
@@ -30,9 +30,7 @@ class ClusterSettings(SettingsModel):
     @field_validator("cluster", mode="before")
     @classmethod
     def _split_cluster(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            return [part.strip() for part in value.split(",") if part.strip()]
-        return value
+        return url_list(value)
 
     @field_validator("cluster")
     @classmethod

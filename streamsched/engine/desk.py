@@ -142,7 +142,7 @@ class Desk:
             raise self._not_pending(request.id)
         return {"status": "ok", "state": "cancelled"}
 
-    def _lookup(self, request: requests.Lookup, _: int) -> Fields:
+    def _lookup(self, request: requests.Lookup | requests.Ack, _: int) -> Fields:
         if state := self._state(request.id):
             return {"status": "ok", **state}
         raise self._not_pending(request.id)
@@ -158,7 +158,7 @@ class Desk:
         self.recurring.declare(series)
         return {"status": "ok", **(self._state(series.id) or {})}
 
-    def _ack(self, request: requests.Ack, _: int) -> Fields:
+    def _ack(self, request: requests.Ack, arrived_ns: int) -> Fields:
         lane = self.lane
         ticket = lane.jobs.live.get(request.id)
         if ticket and ticket.attempt and lane.settings.ack_timeout is not None:
@@ -167,7 +167,7 @@ class Desk:
             elif ticket.stage is not Stage.PENDING and request.attempt in (None, ticket.attempt):
                 detail = f" ({request.detail[:_DETAIL_LENGTH]})" if request.detail else ""
                 lane.retry(ticket, f"the worker failed{detail}")
-        return self._lookup(requests.Lookup(op="lookup", id=request.id), 0)
+        return self._lookup(request, arrived_ns)
 
     def _pause(self, request: requests.Pause, arrived_ns: int) -> Fields:
         lane = self.lane

@@ -12,15 +12,13 @@ from typing import TYPE_CHECKING
 from aiohttp import web
 
 from streamsched import log
-from streamsched.broker.settings import is_loopback, join_address, split_address
+from streamsched.broker.settings import is_loopback, join_address, reachable_host, split_address
 from streamsched.errors import StreamschedError
 from streamsched.web.access import Access
 from streamsched.web.routes import application
 
 if TYPE_CHECKING:
     from streamsched.service.node import NodeState
-
-_WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 class HttpError(StreamschedError):
@@ -50,7 +48,7 @@ async def serve_http(state: NodeState) -> AsyncIterator[str | None]:
         await runner.setup()
         try:
             await web.SockSite(runner, listener).start()
-            yield f"http://{join_address(_WILDCARDS.get(host, host), listener.getsockname()[1])}/"
+            yield f"http://{join_address(reachable_host(host), listener.getsockname()[1])}/"
         finally:
             await runner.cleanup()
 
