@@ -1,7 +1,9 @@
 """Run streamsched from a checkout, first installing its pinned dependencies into .venv.
 
 python3 scripts/run.py ARGS           streamsched ARGS
-python3 scripts/run.py test [ARGS]    pytest ARGS, in the checkout's root
+python3 scripts/run.py test           the quick tests
+python3 scripts/run.py test --slow    those, and then the slow ones
+python3 scripts/run.py test ARGS      pytest ARGS, in the checkout's root
 python3 scripts/run.py python ARGS    Python, with the development tools installed
 """
 
