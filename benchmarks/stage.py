@@ -15,7 +15,8 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from streamsched.broker import BrokerSettings, Connection, Incoming, connect
+from streamsched.broker import Connection, Incoming, connect
+from streamsched.settings.broker import BrokerSettings
 from tests.support.brokers import Mosquitto, free_port
 from tests.support.cluster import Cluster
 from tests.support.service import ServiceProcess
@@ -77,16 +78,18 @@ async def _subscribed(
     url: str, topic: str, on_message: Callable[[Connection, Incoming], None]
 ) -> AsyncIterator[Connection]:
     settings = BrokerSettings(broker=(url,), keepalive=120)
-    async with connect(settings, client_id=secrets.token_hex(8), on_message=on_message) as link:
-        await link.subscribe([f"streamsched/{topic}"])
-        yield link
+    async with connect(
+        settings, client_id=secrets.token_hex(8), on_message=on_message
+    ) as connection:
+        await connection.subscribe([f"streamsched/{topic}"])
+        yield connection
 
 
 class Producer:
     """Keeps a fixed number of messages unanswered, and insists that none is rejected."""
 
     def __init__(self, in_flight: int) -> None:
-        self.link: Connection
+        self.connection: Connection
         self.room = asyncio.Semaphore(in_flight)
 
     def on_receipt(self, connection: Connection, incoming: Incoming) -> None:
@@ -99,14 +102,16 @@ class Producer:
         rest = iter(jobs)
         while items := list(islice(rest, batch)):
             await self.room.acquire()
-            self.link.publish(f"streamsched/{lane}/jobs", to_json(items if batch > 1 else items[0]))
+            self.connection.publish(
+                f"streamsched/{lane}/jobs", to_json(items if batch > 1 else items[0])
+            )
 
 
 @asynccontextmanager
 async def producing(url: str, in_flight: int = 4) -> AsyncIterator[Producer]:
     """The block ends once every message has its receipt."""
     producer = Producer(in_flight)
-    async with _subscribed(url, "+/receipts", producer.on_receipt) as producer.link:
+    async with _subscribed(url, "+/receipts", producer.on_receipt) as producer.connection:
         async with asyncio.timeout(_PATIENCE_S):
             yield producer
             for _ in range(in_flight):

@@ -13,11 +13,11 @@ from pydantic import TypeAdapter
 
 from streamsched.cli import main
 from streamsched.client import Client
-from streamsched.engine.settings import LaneSettings
 from streamsched.protocol import messages
 from streamsched.protocol.limits import Limits
 from streamsched.protocol.parsing import read_request
 from streamsched.service import Settings, load_settings
+from streamsched.settings.lanes import LaneSettings
 from tests.support.brokers import find_program
 from tests.support.service import ServiceProcess
 

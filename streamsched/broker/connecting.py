@@ -13,6 +13,7 @@ import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
+from streamsched.broker.aiomqtt_session import AiomqttSession, VersionRefused, explain
 from streamsched.broker.connection import (
     MAX_IN_FLIGHT,
     Connection,
@@ -22,8 +23,9 @@ from streamsched.broker.connection import (
     Quirks,
 )
 from streamsched.broker.errors import BrokerError, BrokerRefused
-from streamsched.broker.link import Link, VersionRefused, explain
-from streamsched.broker.settings import BrokerSettings, Endpoint, endpoints, read_password
+from streamsched.settings.addresses import Endpoint
+from streamsched.settings.broker import BrokerSettings, endpoints, read_password
+from streamsched.settings.credentials import CredentialError, tls_context
 
 _DIAL_TIMEOUT_S = 5
 _NEVER_EXPIRES = 0xFFFF_FFFF
@@ -71,9 +73,14 @@ async def connect(
         options.update(identifier=client_id, keepalive=settings.keepalive)
         if embedded is not None and persistent:
             await embedded.keep_order(client_id, rewind=True)
-        link = Link(await _dial(endpoint), endpoint.host, endpoint.port, **options)
+        session = AiomqttSession(await _dial(endpoint), endpoint.host, endpoint.port, **options)
         connection = Connection(
-            link, str(endpoint), v5=v5, on_message=on_message, on_confirm=on_confirm, quirks=quirks
+            session,
+            str(endpoint),
+            v5=v5,
+            on_message=on_message,
+            on_confirm=on_confirm,
+            quirks=quirks,
         )
         await connection._open(settings.keepalive)
         return connection
@@ -93,6 +100,8 @@ async def connect(
             break
         except BrokerError as error:
             failures[endpoint] = error
+        except CredentialError as error:
+            failures[endpoint] = BrokerRefused(str(error))
     else:
         hopeless = all(isinstance(error, BrokerRefused) for error in failures.values())
         causes = "; ".join(f"{endpoint}: {error}" for endpoint, error in failures.items())
@@ -121,19 +130,7 @@ def _session_options(*, v5: bool, persistent: bool) -> dict[str, Any]:
 
 
 def _tls_context(settings: BrokerSettings) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-    except OSError as error:
-        raise BrokerRefused(f"cannot use ca_file {settings.ca_file}: {error.strerror}") from None
-    if settings.cert_file is not None:
-        try:
-            # The empty password makes an encrypted key fail, rather than prompt.
-            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
-        except OSError as error:
-            raise BrokerRefused(
-                f"cannot use cert_file {settings.cert_file} with its key, which must match it "
-                f"and be unencrypted PEM: {error.strerror}"
-            ) from None
+    context = tls_context(settings.ca_file, settings.cert_file, settings.key_file)
     if settings.tls_insecure:
         context.check_hostname = False
         context.verify_mode = ssl.CERT_NONE

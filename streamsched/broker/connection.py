@@ -9,8 +9,8 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamsched.broker import packets
+from streamsched.broker.aiomqtt_session import CHECK_ADDRESS, AiomqttSession, explain
 from streamsched.broker.errors import BrokerError, BrokerRefused
-from streamsched.broker.link import CHECK_ADDRESS, Link, explain
 from streamsched.broker.packets import Incoming
 from streamsched.broker.wire import Stream, Wire
 
@@ -44,7 +44,7 @@ class Connection:
 
     def __init__(
         self,
-        link: Link,
+        session: AiomqttSession,
         address: str,
         *,
         v5: bool,
@@ -54,7 +54,7 @@ class Connection:
     ) -> None:
         self.address = address
         self._loop = asyncio.get_running_loop()
-        self._link = link
+        self._session = session
         self._v5 = v5
         self._on_message = on_message
         self._on_confirm = on_confirm
@@ -94,7 +94,9 @@ class Connection:
         if not filters:
             return
         try:
-            granted: Sequence[Any] = await self._link.subscribe([(topic, qos) for topic in filters])
+            granted: Sequence[Any] = await self._session.subscribe(
+                [(topic, qos) for topic in filters]
+            )
         except ValueError as error:
             raise BrokerRefused(f"cannot subscribe to {list(filters)}: {error}") from None
         for topic, answer in zip(filters, granted, strict=False):
@@ -156,11 +158,11 @@ class Connection:
 
     async def _open(self, keepalive_s: int) -> None:
         try:
-            await self._link.open(self._attach, self._next_mid)
+            await self._session.open(self._attach, self._next_mid)
         except BaseException:
             self._end(BrokerError("could not connect"))
             raise
-        keepalive_s = getattr(self._link.broker_limits, "ServerKeepAlive", 0) or keepalive_s
+        keepalive_s = getattr(self._session.broker_limits, "ServerKeepAlive", 0) or keepalive_s
         self._check_alive(keepalive_s, silent_checks=0)
 
     async def _close(self, *, politely: bool) -> None:
@@ -168,7 +170,7 @@ class Connection:
         try:
             if politely and self._wire is not None:
                 self._leaving = True
-                self._link.say_goodbye()
+                self._session.say_goodbye()
                 # Closing first could reset the connection, and with it the last acks.
                 await asyncio.wait([self.lost], timeout=_GOODBYE_S)
         finally:
@@ -195,7 +197,7 @@ class Connection:
             mid, code = packets.decode_puback(body)
             self._confirm(mid, None if code < _FIRST_FAILURE_CODE else _refusal(code))
         elif first_byte & 0xF0 != packets.PUBLISH:
-            self._link.handle(first_byte, body)
+            self._session.handle(first_byte, body)
         elif not self._leaving:
             incoming = packets.decode_publish(first_byte, body, self._v5)
             if first_byte & packets.REDELIVERED and self._unacked.get(incoming.mid) == incoming:
@@ -208,9 +210,9 @@ class Connection:
                 self._on_callback_error(error)
 
     def _sign_in(self, first_byte: int, body: bytes) -> None:
-        self._link.handle(first_byte, body)
+        self._session.handle(first_byte, body)
         self._signed_in = True
-        limits = self._link.broker_limits
+        limits = self._session.broker_limits
         self._window = min(MAX_IN_FLIGHT, getattr(limits, "ReceiveMaximum", MAX_IN_FLIGHT))
         self._max_packet_bytes = getattr(limits, "MaximumPacketSize", self._max_packet_bytes)
 
@@ -273,7 +275,7 @@ class Connection:
         if self._wire is not None:
             self._wire.stop()
             self._wire = None
-        self._link.close(reason)
+        self._session.close(reason)
         for token in (*self._tokens.values(), *(entry[-1] for entry in self._waiting_for_room)):
             if type(token) is _Sent and not token.done():
                 token.set_exception(reason)

@@ -1,4 +1,4 @@
-"""The command line. Each command is a module with `add_arguments` and `run`."""
+"""The command line. Each command has a module with `add_arguments` and `run`."""
 
 import argparse
 import importlib
@@ -28,6 +28,7 @@ COMMANDS = {
     "configure": "change a lane's machines or slot length",
     "migrate": "move a single node's data into a cluster",
 }
+_REQUESTS = ("cancel", "amend", "lookup", "advance", "ack", "pause", "resume", "configure")
 EXIT_ERROR = 2
 EXIT_INTERRUPTED = 130
 EXIT_PIPE_CLOSED = 141
@@ -44,9 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=summary, description=summary)
         # Only the chosen command is imported, so `check` does not load a network stack.
         if words[:1] == [name]:
-            module = importlib.import_module(f"streamsched.cli.{name}")
+            file = "requests" if name in _REQUESTS else name
+            module = importlib.import_module(f"streamsched.cli.{file}")
+            command.set_defaults(command=name, run=module.run)
             module.add_arguments(command)
-            command.set_defaults(run=module.run)
     arguments = parser.parse_args(words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for ids that the terminal cannot show

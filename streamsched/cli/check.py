@@ -15,7 +15,7 @@ from streamsched.files.chart import write_svg
 from streamsched.files.numbers import LARGEST
 from streamsched.files.report import Report
 from streamsched.files.schedule_csv import write_csv
-from streamsched.files.text import FileError, printable, quote
+from streamsched.text import FileError, printable, quote
 
 EXIT_FEASIBLE = 0
 EXIT_INFEASIBLE = 1

@@ -12,13 +12,12 @@ from itertools import count
 from pathlib import Path
 
 from streamsched import log
-from streamsched.broker import split_address
-from streamsched.broker.settings import join_address
 from streamsched.cli.options import positive
 from streamsched.cli.output import EventPrinter, wants_json
+from streamsched.cli.process import run_until_signalled
 from streamsched.client import Client, JobFields
 from streamsched.service import Settings, load_settings, serve
-from streamsched.service.process import run_until_signalled
+from streamsched.settings.addresses import join_address, split_address
 
 _SLOT_MS = 200
 _COMMANDS = ("lamp", "valve", "blind", "fan", "lock", "meter")

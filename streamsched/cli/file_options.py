@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from streamsched.files import JobFile, read_jobs
 from streamsched.files.dates import DateOrder
-from streamsched.files.text import quote
 from streamsched.protocol.times import parse_duration
+from streamsched.text import quote
 
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:

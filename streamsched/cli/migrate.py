@@ -5,9 +5,9 @@ import asyncio
 
 from streamsched import log
 from streamsched.cluster.migration import migrate
-from streamsched.engine.settings import EngineSettings
 from streamsched.errors import StreamschedError
-from streamsched.service.config import ConfigError, load_settings
+from streamsched.settings.lanes import EngineSettings
+from streamsched.settings.loading import ConfigError, load_settings
 
 _FLAGS = ("cluster", "data", "broker", "node", "prefix")
 

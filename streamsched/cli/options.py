@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from streamsched.client import Client
-from streamsched.files.text import quote
+from streamsched.text import quote
 
 WINDOW_FIELDS = ("release", "release_in", "deadline", "deadline_in", "priority", "payload")
 

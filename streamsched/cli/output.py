@@ -13,9 +13,9 @@ from rich.text import Text
 
 from streamsched.cli.options import client_for
 from streamsched.client import Client
-from streamsched.files.text import printable, shorten
 from streamsched.protocol.messages import Result
 from streamsched.protocol.words import describe_alarm, describe_witness
+from streamsched.text import printable, shorten
 
 EXIT_REFUSED = 1
 

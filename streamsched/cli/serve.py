@@ -4,8 +4,8 @@ import argparse
 import asyncio
 
 from streamsched import log
+from streamsched.cli.process import run_until_signalled
 from streamsched.service import Settings, load_settings, serve
-from streamsched.service.process import run_until_signalled
 
 _FLAGS = ("broker", "listen", "data", "http", "cluster", "node", "prefix", "log_format")
 

@@ -11,11 +11,11 @@ from streamsched.cli.options import add_connection_arguments, client_for
 from streamsched.cli.output import note, print_json
 from streamsched.client import Overview
 from streamsched.errors import StreamschedError
-from streamsched.files.text import printable, quote
 from streamsched.protocol.messages import Status
 from streamsched.protocol.parsing import did_you_mean
 from streamsched.protocol.times import format_duration
 from streamsched.protocol.words import describe_witness
+from streamsched.text import printable, quote
 
 EXIT_OFFLINE = 1
 

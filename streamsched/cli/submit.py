@@ -17,8 +17,8 @@ from streamsched.cli.output import ask, print_results
 from streamsched.client import NoAnswer
 from streamsched.errors import StreamschedError
 from streamsched.files.reader import MAX_FILE_BYTES
-from streamsched.files.text import decode
 from streamsched.protocol.requests import Encoding
+from streamsched.text import decode
 
 _FIELDS = (*WINDOW_FIELDS, "id", "key", "forward_to", "encoding")
 _RIVALS = [("release", "release_in"), ("deadline", "deadline_in")]

@@ -4,8 +4,8 @@ import argparse
 
 from streamsched.cli.options import add_connection_arguments, client_for
 from streamsched.cli.output import EventPrinter, note, wants_json
-from streamsched.files.text import printable
-from streamsched.service.process import run_until_signalled
+from streamsched.cli.process import run_until_signalled
+from streamsched.text import printable
 
 _NAMED_LANES = 8
 

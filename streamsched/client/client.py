@@ -27,7 +27,7 @@ from streamsched.client.session import Context, Session
 from streamsched.client.worker import Worker
 from streamsched.protocol.messages import Alarm, Node, Result, Status
 from streamsched.protocol.topics import check_name
-from streamsched.service.config import load_settings
+from streamsched.settings.loading import load_settings
 
 _ALARM: TypeAdapter[Alarm] = TypeAdapter(Alarm)
 _OBJECT = TypeAdapter(dict[str, Any])

@@ -11,8 +11,8 @@ from pydantic import ValidationError
 
 from streamsched.broker import BrokerError, BrokerRefused, Connection, Incoming
 from streamsched.client.errors import ClientError, NoAnswer
-from streamsched.client.line import Letter, Line
 from streamsched.client.packing import Parcel, pack
+from streamsched.client.pending import PendingRequests, Request
 from streamsched.client.session import Context, Session
 from streamsched.errors import StreamschedError
 from streamsched.protocol.messages import Node, Receipt, Result
@@ -27,8 +27,8 @@ class Exchange:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._session: Session | None = None
-        self._lines: dict[str, Line] = {}
-        self._senders: dict[Line, asyncio.Task[None]] = {}
+        self._pending: dict[str, PendingRequests] = {}
+        self._senders: dict[PendingRequests, asyncio.Task[None]] = {}
         self._subscribed: tuple[Connection | None, set[str]] = None, set()
         self._online: dict[str, bool] = {}
 
@@ -36,7 +36,7 @@ class Exchange:
         self, lane: str, channel: str, items: Iterable[Mapping[str, Any]]
     ) -> list[Result]:
         results: list[Result] = []
-        flying: deque[tuple[Line, Letter]] = deque()
+        flying: deque[tuple[PendingRequests, Request]] = deque()
         try:
             for parcel in pack(items, self._context.settings.limits):
                 flying.append(self._post(lane, channel, parcel))
@@ -48,21 +48,21 @@ class Exchange:
                 results += await self._results(*flying[0])
                 flying.popleft()
         except NoAnswer as error:
-            given = [labels for _, letter in flying for labels in letter.parcel.labels]
+            given = [labels for _, request in flying for labels in request.parcel.labels]
             error.results, error.ids = results, [each["id"] for each in given if "id" in each]
             raise
         finally:
-            for _, letter in flying:
-                letter.answered.cancel()
+            for _, request in flying:
+                request.answered.cancel()
         return results
 
     async def close(self) -> None:
-        for line in list(self._lines.values()):
-            line.fail(ClientError("the client is closed"))
-            self._retire(line)
+        for pending in list(self._pending.values()):
+            pending.fail(ClientError("the client is closed"))
+            self._retire(pending)
         await asyncio.gather(*self._senders.values(), return_exceptions=True)
 
-    def _post(self, lane: str, channel: str, parcel: Parcel) -> tuple[Line, Letter]:
+    def _post(self, lane: str, channel: str, parcel: Parcel) -> tuple[PendingRequests, Request]:
         self._context.require_open()
         topics = self._context.topics
         if self._session is None or self._session.task.done():
@@ -74,27 +74,27 @@ class Exchange:
                 self._context, [topics.node("+")], self._hear, qos=0, on_confirm=_confirm
             )
         topic = topics.of(lane, channel)
-        if (line := self._lines.get(topic)) is None:
-            line = self._lines[topic] = Line(topic)
-            sender = asyncio.create_task(self._send(self._session, lane, line))
-            self._senders[line] = sender
-            sender.add_done_callback(lambda _: self._senders.pop(line))
-        letter = line.post(parcel)
+        if (pending := self._pending.get(topic)) is None:
+            pending = self._pending[topic] = PendingRequests(topic)
+            sender = asyncio.create_task(self._send(self._session, lane, pending))
+            self._senders[pending] = sender
+            sender.add_done_callback(lambda _: self._senders.pop(pending))
+        request = pending.post(parcel)
         if not parcel.bodies:
-            letter.answered.set_result([])
-        letter.answered.add_done_callback(lambda _: self._retire_if_idle(line))
-        return line, letter
+            request.answered.set_result([])
+        request.answered.add_done_callback(lambda _: self._retire_if_idle(pending))
+        return pending, request
 
-    def _retire_if_idle(self, line: Line) -> None:
-        if not line.letters:
-            self._retire(line)
+    def _retire_if_idle(self, pending: PendingRequests) -> None:
+        if not pending.requests:
+            self._retire(pending)
 
-    def _retire(self, line: Line) -> None:
-        if self._lines.get(line.topic) is line:
-            del self._lines[line.topic]
-            self._senders[line].cancel()
+    def _retire(self, pending: PendingRequests) -> None:
+        if self._pending.get(pending.topic) is pending:
+            del self._pending[pending.topic]
+            self._senders[pending].cancel()
 
-    async def _send(self, session: Session, lane: str, line: Line) -> None:
+    async def _send(self, session: Session, lane: str, pending: PendingRequests) -> None:
         try:
             while True:
                 connection = await session.connection()
@@ -103,10 +103,10 @@ class Exchange:
                 except BrokerError:
                     if not connection.lost.done():
                         raise
-                await line.send_on(connection, self._service_is_away)
+                await pending.send_on(connection, self._service_is_away)
         except StreamschedError as error:
-            line.fail(error)
-            self._retire(line)
+            pending.fail(error)
+            self._retire(pending)
 
     async def _listen(self, connection: Connection, lane: str) -> None:
         if self._subscribed[0] is not connection:
@@ -118,16 +118,16 @@ class Exchange:
             await connection.subscribe([self._context.topics.of(lane, "receipts")], qos=0)
             lanes.add(lane)
 
-    async def _results(self, line: Line, letter: Letter) -> list[Result]:
+    async def _results(self, pending: PendingRequests, request: Request) -> list[Result]:
         timeout_s, started = self._context.timeout_s, time.monotonic()
-        while not letter.answered.done():
-            waited_s = time.monotonic() - max(started, line.progress_at)
+        while not request.answered.done():
+            waited_s = time.monotonic() - max(started, pending.progress_at)
             if timeout_s is not None and waited_s >= timeout_s:
-                raise NoAnswer(f"no receipt in {timeout_s:g} s: {self._diagnose(line)}")
-            await asyncio.wait([letter.answered], timeout=timeout_s and timeout_s - waited_s)
-        return letter.parcel.results(letter.answered.result())
+                raise NoAnswer(f"no receipt in {timeout_s:g} s: {self._diagnose(pending)}")
+            await asyncio.wait([request.answered], timeout=timeout_s and timeout_s - waited_s)
+        return request.parcel.results(request.answered.result())
 
-    def _diagnose(self, line: Line) -> str:
+    def _diagnose(self, pending: PendingRequests) -> str:
         if self._session and (problem := self._session.problem):
             return problem
         if not self._online:
@@ -139,7 +139,7 @@ class Exchange:
             return "the service is offline; the broker may keep the request until it is back"
         return (
             "the service is online but has not answered; it may be busy, or the broker's "
-            f"access rules may deny {line.topic} or its receipts"
+            f"access rules may deny {pending.topic} or its receipts"
         )
 
     def _service_is_away(self) -> bool:
@@ -153,14 +153,16 @@ class Exchange:
                 if len(self._online) < _MAX_NODES:
                     self._online[last] = Node.model_validate_json(incoming.payload).online
                 return
-            for line in filter(None, (self._lines.get(f"{head}/{each}") for each in INBOUND)):
+            for pending in filter(None, (self._pending.get(f"{head}/{each}") for each in INBOUND)):
                 # Most receipts of a busy lane are other producers', and are not worth parsing.
-                if line.token.encode() in incoming.payload or b"too_large" in incoming.payload:
-                    line.hear(Receipt.model_validate_json(incoming.payload).results)
+                if pending.token.encode() in incoming.payload or b"too_large" in incoming.payload:
+                    pending.hear(Receipt.model_validate_json(incoming.payload).results)
 
 
-def _confirm(line: Line, refusal: str | None) -> None:
+def _confirm(pending: PendingRequests, refusal: str | None) -> None:
     if refusal is None:
-        line.wake.set()
+        pending.wake.set()
     else:
-        line.fail(BrokerRefused(f"the broker refused the publish to {line.topic} ({refusal})"))
+        pending.fail(
+            BrokerRefused(f"the broker refused the publish to {pending.topic} ({refusal})")
+        )

@@ -12,7 +12,7 @@ from streamsched.broker.connection import OnConfirm, OnMessage
 from streamsched.client.errors import ClientError, NoAnswer
 from streamsched.errors import StreamschedError
 from streamsched.protocol.topics import Topics
-from streamsched.service.settings import Settings
+from streamsched.settings.service import Settings
 
 _STEADY_S = 5.0
 _SILENT = "it has not answered"

@@ -16,8 +16,8 @@ from streamsched import log
 from streamsched.client.errors import ClientError
 from streamsched.client.feed import REMEMBERED, Envelope, Feed
 from streamsched.client.session import Context
-from streamsched.files.text import printable
 from streamsched.protocol.messages import Dispatch
+from streamsched.text import printable
 
 _DETAIL_LENGTH = 200
 

@@ -12,10 +12,10 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from streamsched import log
-from streamsched.cluster.board import LEASE, PROFILE, Board
-from streamsched.cluster.link import Conflict, Unavailable
+from streamsched.cluster.bucket import LEASE, PROFILE, Bucket
+from streamsched.cluster.nats_client import Conflict, Unavailable
 from streamsched.cluster.records import Heartbeat
-from streamsched.service.presence import NodeTaken
+from streamsched.node.presence import NodeTaken
 
 _RENEWALS = 6  # in each length; the time of the last one is the holder's margin
 _RETRY_S = 0.1
@@ -23,11 +23,11 @@ _RETRY_S = 0.1
 
 class Lease:
     def __init__(
-        self, board: Board, node: str, length_s: float, on_lapse: Callable[[], None]
+        self, bucket: Bucket, node: str, length_s: float, on_lapse: Callable[[], None]
     ) -> None:
         self.term = secrets.token_hex(8)
         self.cause = "joining the cluster"  # why it is not valid, when it is not
-        self._board = board
+        self._bucket = bucket
         self._node = node
         self._key = LEASE + node
         self._length_s = length_s
@@ -61,7 +61,7 @@ class Lease:
         with suppress(Unavailable):
             for _ in range(2):  # a last renewal may still be on its way
                 with suppress(Conflict):
-                    entry = await self._board.fetch(self._key)
+                    entry = await self._bucket.fetch(self._key)
                     if entry.record == self._heartbeat():
                         await self._delete(self._node, entry.revision)
                     return
@@ -69,8 +69,8 @@ class Lease:
     async def revoke_expired(self) -> bool:
         """True if there were any. Time for which this node was itself cut off does not count."""
         revoked = False
-        for node, lease in self._board.leases().items():
-            entry = self._board.entry(LEASE + node)
+        for node, lease in self._bucket.leases().items():
+            entry = self._bucket.entry(LEASE + node)
             silent_s = time.monotonic() - max(entry.seen_at, self._valid_since)
             if node != self._node and self.valid and silent_s > lease.lease_s:
                 await self._delete(node, entry.revision)
@@ -79,13 +79,13 @@ class Lease:
         return revoked
 
     async def _delete(self, node: str, revision: int) -> None:
-        await self._board.write(LEASE + node, None, revision)
-        await self._board.write(PROFILE + node, None)
+        await self._bucket.write(LEASE + node, None, revision)
+        await self._bucket.write(PROFILE + node, None)
 
     async def _renew(self) -> None:
         revision = await self._find_revision() if self._revision is None else self._revision
         self._revision, sent = None, time.monotonic()
-        self._revision = await self._board.write(self._key, self._heartbeat(), revision)
+        self._revision = await self._bucket.write(self._key, self._heartbeat(), revision)
         if not self.valid:
             self._lapse()  # in case the timer has not had its turn
             self._valid_since = time.monotonic()
@@ -98,7 +98,7 @@ class Lease:
 
     async def _find_revision(self) -> int:
         """What to write after, at the start and when a renewal's fate is unknown."""
-        entry = await self._board.fetch(self._key)
+        entry = await self._bucket.fetch(self._key)
         if entry.record == self._heartbeat():
             return entry.revision
         self._lapse()
@@ -107,7 +107,7 @@ class Lease:
             self.cause = f"waiting for the lease of an earlier node {self._node} to end"
             while time.monotonic() - entry.seen_at < rival.lease_s:
                 await asyncio.sleep(_RETRY_S)
-                if (now := await self._board.fetch(self._key)).record is None:
+                if (now := await self._bucket.fetch(self._key)).record is None:
                     return now.revision
                 if now.revision > entry.revision:
                     raise NodeTaken(

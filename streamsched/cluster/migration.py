@@ -14,20 +14,22 @@ from itertools import islice
 from pathlib import Path
 
 from streamsched import log
-from streamsched.broker import BrokerSettings, connect, embedded_broker
-from streamsched.cluster.board import LAYOUT, Board
-from streamsched.cluster.leftovers import quiet_time_s, take_leftovers
-from streamsched.cluster.link import ClusterError, NatsLink, Unavailable, open_link
+from streamsched.broker import connect
+from streamsched.cluster.bucket import LAYOUT, Bucket
+from streamsched.cluster.journal import JetStreamJournal, stream_name
+from streamsched.cluster.nats_client import ClusterError, NatsClient, Unavailable, open_nats
+from streamsched.cluster.old_session import drain_old_session, quiet_time_s
 from streamsched.cluster.records import Layout
 from streamsched.cluster.unit import cluster_broker, session_of
+from streamsched.embedded import embedded_broker
 from streamsched.engine import outbox
 from streamsched.journal.interface import Journal
-from streamsched.journal.jetstream import JetStreamJournal, stream_name
 from streamsched.journal.sqlite import FILE_NAME, open_sqlite
 from streamsched.journal.store import Store
 from streamsched.journal.tables import Tables, encode, new_changes
-from streamsched.service.node import client_id
-from streamsched.service.settings import Settings
+from streamsched.node.state import client_id
+from streamsched.settings.broker import BrokerSettings
+from streamsched.settings.service import Settings
 
 RETIRED_NAME = FILE_NAME + ".migrated"
 _ID_NAME = "migration-id"
@@ -41,23 +43,23 @@ async def migrate(settings: Settings) -> str:
     source, retired = folder / FILE_NAME, folder / RETIRED_NAME
     if not source.is_file() and not retired.is_file():
         raise ClusterError(f"{folder} holds no journal; give the single node's folder as --data")
-    async with open_link(settings) as link:
-        board = await _open_board(link, settings)
-        ours = board.layout.migration == _migration_id(folder)
-        if board.entry(LAYOUT).record and not ours:
+    async with open_nats(settings) as nats:
+        bucket = await _open_bucket(nats, settings)
+        ours = bucket.layout.migration == _migration_id(folder)
+        if bucket.entry(LAYOUT).record and not ours:
             raise ClusterError(
                 f"this cluster already has data for the prefix {settings.prefix}, and it is never "
-                f"overwritten; to discard it, stop its nodes and delete the bucket {board.bucket} "
+                f"overwritten; to discard it, stop its nodes and delete the bucket {bucket.name} "
                 f"and the stream {stream_name(settings.prefix)}"
             )
         if retired.is_file():
-            if board.layout.migrated and not source.is_file():
+            if bucket.layout.migrated and not source.is_file():
                 return f"{folder} is already in this cluster"
             raise ClusterError(f"{folder} was migrated before; its journal is kept as {retired}")
         with open_sqlite(folder) as journal:
             summary = f"{folder} is already in this cluster"
-            if not board.layout.migrated:
-                summary = await _move(settings, link, board, journal)
+            if not bucket.layout.migrated:
+                summary = await _move(settings, nats, bucket, journal)
             if settings.broker:  # or else it would queue a copy of every job for ever
                 old = client_id(settings, settings.node)
                 async with connect(settings, client_id=old, on_message=lambda *_: None):
@@ -69,26 +71,26 @@ async def migrate(settings: Settings) -> str:
     return summary
 
 
-async def _move(settings: Settings, link: NatsLink, board: Board, source: Journal) -> str:
+async def _move(settings: Settings, nats: NatsClient, bucket: Bucket, source: Journal) -> str:
     for lane in (await Store(source).load()).get("lanes", {}):
         if settings.for_lane(lane) is None:
             raise ClusterError(
                 f"the journal holds the lane {lane}, which is not in the settings; give the single "
                 "node's --config"
             )
-    layout = board.layout.including(settings, settings.cluster_shards)
+    layout = bucket.layout.including(settings, settings.cluster_shards)
     layout = layout.model_copy(update={"migration": _migration_id(settings.data)})
-    revision = await board.write(LAYOUT, layout)
+    revision = await bucket.write(LAYOUT, layout)
     # The new sessions come first, so that at no moment would the broker keep a job for no one.
     await _open_sessions(settings, cluster_broker(settings), layout)
     waiting = await _empty_old_sessions(settings, source)
     tables = await Store(source).load()
     for unit, share in _split(tables, layout).items():
-        await _replace(JetStreamJournal(link, settings.prefix, unit), share)
-        stored = await Store(JetStreamJournal(link, settings.prefix, unit)).load()
+        await _replace(JetStreamJournal(nats, settings.prefix, unit), share)
+        stored = await Store(JetStreamJournal(nats, settings.prefix, unit)).load()
         if stored != share:
             raise ClusterError(f"{unit} does not read back as it was written; migrate again")
-    await board.write(LAYOUT, layout.model_copy(update={"migrated": True}), revision)
+    await bucket.write(LAYOUT, layout.model_copy(update={"migrated": True}), revision)
     jobs = sum(len(rows) for name, rows in tables.items() if name.startswith("jobs/"))
     return (
         f"moved and verified {len(tables.get('lanes', {}))} lanes, {jobs} jobs and remembered ids, "
@@ -97,13 +99,13 @@ async def _move(settings: Settings, link: NatsLink, board: Board, source: Journa
     )
 
 
-async def _open_board(link: NatsLink, settings: Settings) -> Board:
-    board, give_up = Board(link, settings.prefix), time.monotonic() + _WAIT_S
+async def _open_bucket(nats: NatsClient, settings: Settings) -> Bucket:
+    bucket, give_up = Bucket(nats, settings.prefix), time.monotonic() + _WAIT_S
     while True:
         try:
-            await board.create(settings.cluster_replicas)
-            await board.refresh()
-            return board
+            await bucket.create(settings.cluster_replicas)
+            await bucket.refresh()
+            return bucket
         except Unavailable:
             if time.monotonic() > give_up:
                 raise
@@ -115,8 +117,8 @@ async def _open_sessions(settings: Settings, broker: BrokerSettings, layout: Lay
         session = session_of(unit, settings, broker)
         async with connect(
             broker, client_id=session.client_id, on_message=lambda *_: None, persistent=True
-        ) as link:
-            await link.subscribe(session.filters)
+        ) as connection:
+            await connection.subscribe(session.filters)
 
 
 async def _empty_old_sessions(settings: Settings, source: Journal) -> int:
@@ -125,11 +127,11 @@ async def _empty_old_sessions(settings: Settings, source: Journal) -> int:
         private = BrokerSettings(listen="127.0.0.1:0")
         limit = settings.limits.max_message_bytes
         async with embedded_broker(private, folder, max_message_bytes=limit) as broker:
-            taken += await take_leftovers(settings, broker, source)
+            taken += await drain_old_session(settings, broker, source)
     if settings.broker:
         quiet_s = await quiet_time_s(settings)
         log.info("migration.reading_broker", until_quiet_for_s=quiet_s)
-        taken += await take_leftovers(settings, settings, source, quiet_s)
+        taken += await drain_old_session(settings, settings, source, quiet_s)
     return taken
 
 

@@ -8,16 +8,22 @@ from itertools import islice
 from typing import Any
 
 from streamsched import log
-from streamsched.broker import BrokerSettings
-from streamsched.cluster.beacon import Beacon
-from streamsched.cluster.board import CLAIM, LAYOUT, PROFILE, Board
+from streamsched.cluster.bucket import CLAIM, LAYOUT, PROFILE, Bucket
 from streamsched.cluster.lease import Lease
-from streamsched.cluster.link import ClusterError, Conflict, NatsLink, Unavailable, open_link
+from streamsched.cluster.nats_client import (
+    ClusterError,
+    Conflict,
+    NatsClient,
+    Unavailable,
+    open_nats,
+)
+from streamsched.cluster.online_status import OnlineStatus
 from streamsched.cluster.placement import disagreements, place
 from streamsched.cluster.records import SHARD, Claim, Profile
 from streamsched.cluster.unit import Unit
+from streamsched.node.state import NodeState
 from streamsched.protocol.times import SECOND_NS
-from streamsched.service.node import NodeState
+from streamsched.settings.broker import BrokerSettings
 
 _POLL_S = 0.2
 _HAND_OVER_S = 10.0
@@ -28,22 +34,22 @@ _NOTICES = 20
 
 async def run_cluster(state: NodeState, broker: BrokerSettings) -> None:
     """Run this node's share of the lanes until `state.stopping` is set, then hand them over."""
-    async with open_link(state.settings) as link:
-        await _Node(state, broker, link).run()
+    async with open_nats(state.settings) as nats:
+        await _Node(state, broker, nats).run()
 
 
 class _Node:
-    def __init__(self, state: NodeState, broker: BrokerSettings, link: NatsLink) -> None:
+    def __init__(self, state: NodeState, broker: BrokerSettings, nats: NatsClient) -> None:
         settings = state.settings
         self._state = state
         self._name = settings.node
         self._broker = broker
-        self._link = link
-        self._board = Board(link, settings.prefix)
+        self._nats = nats
+        self._bucket = Bucket(nats, settings.prefix)
         self._lease = Lease(
-            self._board, self._name, settings.cluster_lease_ns / SECOND_NS, self._abandon_all
+            self._bucket, self._name, settings.cluster_lease_ns / SECOND_NS, self._abandon_all
         )
-        self._beacon = Beacon(state, broker, lambda: self._lease.valid)
+        self._online_status = OnlineStatus(state, broker, lambda: self._lease.valid)
         self._profile = Profile.of(settings)
         self._units: dict[str, Unit] = {}
         self._refused: set[str] = set()
@@ -60,7 +66,7 @@ class _Node:
             if stopping.done():
                 return
             steering = self._spawn(self._steer())
-            upkeep = self._spawn(self._lease.keep()), self._spawn(self._beacon.run())
+            upkeep = self._spawn(self._lease.keep()), self._spawn(self._online_status.run())
             await _first_of(stopping, steering, *upkeep)
             steering.cancel()
             self._state.problem = "stopping"
@@ -87,20 +93,20 @@ class _Node:
 
     async def _prepare(self) -> None:
         """Wait for the cluster, and have its layout take in this node's lanes."""
-        settings, board = self._state.settings, self._board
+        settings, bucket = self._state.settings, self._bucket
         while True:
             try:
-                await board.create(settings.cluster_replicas)
-                await board.refresh()
-                if board.layout.migration and not board.layout.migrated:
+                await bucket.create(settings.cluster_replicas)
+                await bucket.refresh()
+                if bucket.layout.migration and not bucket.layout.migrated:
                     raise ClusterError(
                         "a migration into this cluster is not finished; let `streamsched migrate` "
                         "end, or run it again"
                     )
-                layout = board.layout.including(settings, settings.cluster_shards)
-                if layout == board.layout:
+                layout = bucket.layout.including(settings, settings.cluster_shards)
+                if layout == bucket.layout:
                     break
-                await board.write(LAYOUT, layout)
+                await bucket.write(LAYOUT, layout)
             except Conflict:
                 pass
             except Unavailable as error:
@@ -115,27 +121,27 @@ class _Node:
             if self._lease.valid:
                 # The lease reports an outage, and a conflict is settled by looking again.
                 with suppress(Unavailable, Conflict):
-                    await self._board.refresh()
+                    await self._bucket.refresh()
                     wrote = await self._lease.revoke_expired() or await self._act()
             self._report()
             if not wrote:
                 await asyncio.sleep(_POLL_S)
 
     async def _act(self) -> bool:
-        """Bring this node a step nearer to the plan. True if that changed the board."""
+        """Bring this node a step nearer to the plan. True if that changed the bucket."""
         self._plan()
         self._reap()
         term = self._lease.term
         changes = {
             "term": term,
             "refuses": tuple(sorted(self._refused)),
-            "has_broker": self._beacon.has_broker,
+            "has_broker": self._online_status.has_broker,
         }
         profile = self._profile.model_copy(update=changes)
         if not self._lease.valid:
             return False
-        if self._board.get(PROFILE + self._name, Profile) != profile:
-            await self._board.write(PROFILE + self._name, profile)
+        if self._bucket.get(PROFILE + self._name, Profile) != profile:
+            await self._bucket.write(PROFILE + self._name, profile)
             return True
         writes: dict[str, Claim | None] = {}
         for name, target in self._placed.items():
@@ -155,14 +161,14 @@ class _Node:
                     name,
                     self._state,
                     self._broker,
-                    self._link,
-                    self._board,
+                    self._nats,
+                    self._bucket,
                     lambda: self._lease.valid,
                 )
             elif (lanes := self._lanes_to_list(unit, claim)) is not None:
                 writes[name] = claim.model_copy(update={"lanes": lanes})
         for name, claim in writes.items():
-            await self._board.write(CLAIM + name, claim)
+            await self._bucket.write(CLAIM + name, claim)
             if claim is None:
                 log.info("cluster.unit_handed_over", unit=name, to=self._placed[name])
         return bool(writes)
@@ -179,21 +185,21 @@ class _Node:
                     unit.task.result()
 
     def _lanes_to_list(self, unit: Unit, claim: Claim) -> tuple[str, ...] | None:
-        age_s = time.monotonic() - self._board.entry(CLAIM + unit.name).seen_at
+        age_s = time.monotonic() - self._bucket.entry(CLAIM + unit.name).seen_at
         if unit.runner and unit.name.startswith(SHARD) and age_s > _LIST_INTERVAL_S:
             lanes = tuple(islice(unit.runner.engine.desks, _LISTED_LANES))
             return None if lanes == claim.lanes else lanes
         return None
 
     def _plan(self) -> None:
-        board, state = self._board, self._state
-        if self._planned_at == board.changes:
+        bucket, state = self._bucket, self._state
+        if self._planned_at == bucket.changes:
             return
-        self._planned_at, self._claims, nodes = board.changes, board.claims(), board.nodes()
+        self._planned_at, self._claims, nodes = bucket.changes, bucket.claims(), bucket.nodes()
         holders = {unit: claim.node for unit, claim in self._claims.items()}
-        self._placed = place(board.layout, nodes, holders)
+        self._placed = place(bucket.layout, nodes, holders)
         named = {lane for node in nodes.values() for lane in node.lanes}
-        owners = {lane: holders.get(board.layout.unit_of(lane)) for lane in sorted(named)}
+        owners = {lane: holders.get(bucket.layout.unit_of(lane)) for lane in sorted(named)}
         state.owners = {lane: node for lane, node in owners.items() if node}
         state.owners |= {lane: each.node for each in self._claims.values() for lane in each.lanes}
         disputed = dict(islice(disagreements(nodes).items(), _NOTICES))
@@ -214,12 +220,12 @@ class _Node:
             return
         troubles = (f"{name}: {unit.trouble}" for name, unit in units.items() if unit.trouble)
         # A node with lanes shows that its broker is away through their runners.
-        away = None if self._beacon.connected or state.runners else "the broker is away"
+        away = None if self._online_status.connected or state.runners else "the broker is away"
         self._set_problem(next(troubles, away))
         if not state.started.is_set():
-            profile = self._board.nodes().get(self._name)
+            profile = self._bucket.nodes().get(self._name)
             mine = [units.get(name) for name, node in self._placed.items() if node == self._name]
-            joined = profile and profile.has_broker and self._planned_at == self._board.changes
+            joined = profile and profile.has_broker and self._planned_at == self._bucket.changes
             if joined and all(unit and (unit.ready or unit.refused) for unit in mine):
                 state.started.set()
 

@@ -6,7 +6,7 @@ from typing import Self
 
 from pydantic import BaseModel, ConfigDict
 
-from streamsched.engine.settings import EngineSettings, LaneSettings
+from streamsched.settings.lanes import EngineSettings, LaneSettings
 
 FORMAT = 1
 MAX_OWN_UNITS = 256

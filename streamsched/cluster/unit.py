@@ -6,18 +6,19 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from streamsched import log
-from streamsched.broker import BrokerRefused, BrokerSettings
-from streamsched.cluster.board import Board
-from streamsched.cluster.link import Conflict, NatsLink, Unavailable
+from streamsched.broker import BrokerRefused
+from streamsched.cluster.bucket import Bucket
+from streamsched.cluster.journal import JetStreamJournal
+from streamsched.cluster.nats_client import Conflict, NatsClient, Unavailable
 from streamsched.cluster.records import LANE
 from streamsched.cluster.redelivery import rewind_session
-from streamsched.cluster.settings import mqtt_listeners
 from streamsched.errors import StreamschedError
-from streamsched.journal.jetstream import JetStreamJournal
+from streamsched.node.runner import Runner, Session
+from streamsched.node.state import NodeState, client_id
 from streamsched.protocol.topics import Topics
-from streamsched.service.node import NodeState, client_id
-from streamsched.service.runner import Runner, Session
-from streamsched.service.settings import Settings
+from streamsched.settings.broker import BrokerSettings
+from streamsched.settings.cluster import mqtt_listeners
+from streamsched.settings.service import Settings
 
 _RETRY_S = 0.5
 _RETRY_REFUSED_S = 30.0
@@ -47,8 +48,8 @@ class Unit:
         name: str,
         state: NodeState,
         broker: BrokerSettings,
-        link: NatsLink,
-        board: Board,
+        nats: NatsClient,
+        bucket: Bucket,
         leased: Callable[[], bool],
     ) -> None:
         self.name = name
@@ -57,8 +58,8 @@ class Unit:
         self.refused = False  # this node cannot run what is stored, though another might
         self._state = state
         self._session = session_of(name, state.settings, broker)
-        self._link = link
-        self._board = board
+        self._nats = nats
+        self._bucket = bucket
         self._leased = leased
         self._abandoned = False
         self._stopping = asyncio.Event()
@@ -101,11 +102,11 @@ class Unit:
 
     async def _run(self) -> None:
         state, started = self._state, time.monotonic()
-        journal = JetStreamJournal(self._link, state.settings.prefix, self.name, self._entitled)
+        journal = JetStreamJournal(self._nats, state.settings.prefix, self.name, self._entitled)
         runner = await Runner.recover(
-            state.settings, journal, self._session, state.vitals, self._owns
+            state.settings, journal, self._session, state.timings, self._owns
         )
-        await rewind_session(self._link, self._session)
+        await rewind_session(self._nats, self._session)
         seconds = round(time.monotonic() - started, 3)
         log.info("cluster.unit_taken", unit=self.name, bytes=runner.store.bytes, seconds=seconds)
         self.trouble, self.refused = None, False
@@ -120,4 +121,4 @@ class Unit:
         return not self._abandoned and self._leased()
 
     def _owns(self, lane: str) -> bool:
-        return self._board.layout.unit_of(lane) == self.name
+        return self._bucket.layout.unit_of(lane) == self.name

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Self
 
 from streamsched.engine.outbox import Outbox
-from streamsched.engine.settings import EngineSettings
 from streamsched.journal.tables import Changes, new_changes
 from streamsched.protocol.limits import Limits
 from streamsched.protocol.topics import Topics
+from streamsched.settings.lanes import EngineSettings
 
 
 @dataclass(slots=True)

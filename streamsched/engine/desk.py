@@ -8,7 +8,6 @@ from streamsched.engine import clock
 from streamsched.engine.lane import LiveLane
 from streamsched.engine.reading import read_cargo, read_time, read_window
 from streamsched.engine.recurring import Recurring
-from streamsched.engine.settings import slot_length
 from streamsched.engine.ticket import Stage, Ticket
 from streamsched.engine.voice import Fields
 from streamsched.protocol import requests
@@ -19,6 +18,7 @@ from streamsched.protocol.parsing import (
     payload_text,
     too_large,
 )
+from streamsched.settings.lanes import slot_length
 
 # Work that may be long yields between its pieces, and returns its result.
 Steps = Generator[None, None, Fields]

@@ -13,13 +13,13 @@ from streamsched.engine.context import Context
 from streamsched.engine.desk import Desk, Steps
 from streamsched.engine.lane import LiveLane
 from streamsched.engine.outbox import Outgoing
-from streamsched.engine.settings import EngineSettings, LaneSettings
 from streamsched.engine.status import status_fields
 from streamsched.engine.timers import Timers
 from streamsched.engine.voice import Fields
 from streamsched.journal.tables import Row, Tables
 from streamsched.protocol.parsing import Refusal, did_you_mean, labels, read_items, read_request
 from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
+from streamsched.settings.lanes import EngineSettings, LaneSettings
 
 # A smaller step back is waited out, so that no slot number is used twice.
 _CLOCK_STEP_NS = SECOND_NS

@@ -9,12 +9,12 @@ from streamsched.core.scheduler import Conflict, Scheduler
 from streamsched.engine.context import Context
 from streamsched.engine.outbox import Attempt
 from streamsched.engine.register import Register
-from streamsched.engine.settings import LaneSettings
 from streamsched.engine.ticket import Extras, Stage, Ticket
 from streamsched.engine.voice import Fields, Voice
 from streamsched.protocol.parsing import Refusal
 from streamsched.protocol.timebase import Timebase
 from streamsched.protocol.times import SECOND_NS
+from streamsched.settings.lanes import LaneSettings
 
 # A dispatch held up, by a stalled disk say, this long past its slot or until its deadline is
 # taken back unsent.

@@ -10,12 +10,12 @@ from streamsched.engine.desk import Desk
 from streamsched.engine.lane import Controls, LiveLane
 from streamsched.engine.reading import require_forwardable
 from streamsched.engine.recurring import Series
-from streamsched.engine.settings import EngineSettings
 from streamsched.engine.ticket import Ended, Stage, Ticket
 from streamsched.errors import StreamschedError
 from streamsched.journal.tables import Tables
 from streamsched.protocol.parsing import Refusal
 from streamsched.protocol.timebase import Timebase
+from streamsched.settings.lanes import EngineSettings
 
 
 class LaneConflict(StreamschedError):

@@ -9,10 +9,10 @@ from streamsched.core.calendar import Calendar
 from streamsched.core.model import Witness
 from streamsched.engine.context import Context
 from streamsched.engine.outbox import FORWARD, Attempt, Outgoing
-from streamsched.engine.settings import LaneSettings
 from streamsched.engine.ticket import Ticket
 from streamsched.protocol.parsing import forwarded_bytes
 from streamsched.protocol.times import format_instant
+from streamsched.settings.lanes import LaneSettings
 
 Fields = dict[str, Any]
 

@@ -2,6 +2,6 @@
 
 from streamsched.files.dates import Timeline
 from streamsched.files.reader import JobFile, read_jobs
-from streamsched.files.text import FileError
+from streamsched.text import FileError
 
 __all__ = ["FileError", "JobFile", "Timeline", "read_jobs"]

@@ -8,7 +8,7 @@ from typing import NamedTuple, TextIO
 from streamsched.core.model import Job
 from streamsched.files.report import Report, count
 from streamsched.files.svg import MARGIN, PLOT_LEFT, PLOT_RIGHT, WIDTH, Axis, Page
-from streamsched.files.text import shorten
+from streamsched.text import shorten
 
 MAX_ROWS = 40
 MAX_BARS = 150

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from streamsched.files.table import PADDING, Table, column_for
-from streamsched.files.text import FileError, quote
+from streamsched.text import FileError, quote
 
 HEADER_SEARCH_LINES = 100
 MAX_CELL_CHARACTERS = 16 * 2**20

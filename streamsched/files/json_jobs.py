@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from streamsched.files.table import PADDING, JsonNumber, Table, column_for
-from streamsched.files.text import FileError, quote
+from streamsched.text import FileError, quote
 
 MAX_IGNORED_FIELDS = 1000
 

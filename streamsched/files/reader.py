@@ -17,7 +17,7 @@ from streamsched.files.delimited import read_delimited
 from streamsched.files.json_jobs import looks_like_json, read_json
 from streamsched.files.numbers import LARGEST, readings, whole_numbers
 from streamsched.files.table import Table
-from streamsched.files.text import EncodingError, FileError, decode, printable, quote
+from streamsched.text import EncodingError, FileError, decode, printable, quote
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass
 from streamsched.core.batch import MachineNeed, Solution
 from streamsched.core.model import Job
 from streamsched.files.reader import JobFile
-from streamsched.files.text import shorten
 from streamsched.protocol.times import format_duration
+from streamsched.text import shorten
 
 _LISTED_IDS = 8
 _ID_CHARACTERS = 40

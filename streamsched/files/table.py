@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from streamsched.files.text import FileError, quote
+from streamsched.text import FileError, quote
 
 PADDING = " \t\n\0\xa0\u200b\u202f\u3000"
 

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
+from streamsched.text import printable
+
 Message = Mapping[str, Any]
 
 _LONGEST_NAME = 60
@@ -30,14 +32,14 @@ def describe_alarm(alarm: Message) -> str:
             case "overload":
                 return _overload(alarm)
             case "shed":
-                priority = printable(alarm["priority"])
+                priority = brief(alarm["priority"])
                 return f"{_job(alarm)} (priority {priority}) was shed: {_proof(alarm)}"
             case "failed":
                 return _failed(alarm)
     except (AttributeError, LookupError, OSError, OverflowError, TypeError, ValueError):
         pass
-    about = "" if alarm.get("id") is None else f' for job "{printable(alarm["id"])}"'
-    return f'Alarm "{printable(alarm.get("type", "unknown"))}"{about}'
+    about = "" if alarm.get("id") is None else f' for job "{brief(alarm["id"])}"'
+    return f'Alarm "{brief(alarm.get("type", "unknown"))}"{about}'
 
 
 def describe_witness(witness: Message, now: int, now_time: str | None = None) -> str:
@@ -62,7 +64,7 @@ def describe_witness(witness: Message, now: int, now_time: str | None = None) ->
 def _missed(alarm: Message) -> str:
     deadline = describe_slot(alarm["deadline_slot"], alarm.get("deadline"), alarm.get("time"))
     if (instances := int(alarm.get("instances", 1))) > 1:
-        series = printable(alarm.get("recurring", alarm["id"]))
+        series = brief(alarm.get("recurring", alarm["id"]))
         return f'Recurring job "{series}" missed {instances:,} deadlines, the first at {deadline}'
     doubt = ", though an earlier attempt may have got through"
     return f"{_job(alarm)} missed its deadline at {deadline}" + (
@@ -74,7 +76,7 @@ def _overload(alarm: Message) -> str:
     cause, misses = alarm.get("cause", "arrival"), int(alarm.get("misses", 1))
     if cause in _JOB_CAUSES and alarm.get("id") is not None:
         return f"{_job(alarm)} overloads the lane{_JOB_CAUSES[cause]}: {_proof(alarm)}"
-    culprit = _LANE_CAUSES.get(cause, f'An overload ("{printable(cause)}") makes')
+    culprit = _LANE_CAUSES.get(cause, f'An overload ("{brief(cause)}") makes')
     return f"{culprit} {_count(misses, 'miss', 'misses')} unavoidable: {_proof(alarm)}"
 
 
@@ -84,7 +86,7 @@ def _failed(alarm: Message) -> str:
     if alarm.get("witness"):
         why = _proof(alarm)
     else:
-        why = printable(alarm.get("detail") or alarm["reason"], _LONGEST_DETAIL)
+        why = brief(alarm.get("detail") or alarm["reason"], _LONGEST_DETAIL)
     return f"{_job(alarm)} failed{after}: {why}"
 
 
@@ -93,7 +95,7 @@ def _proof(alarm: Message) -> str:
 
 
 def _job(alarm: Message) -> str:
-    return f'Job "{printable(alarm["id"])}"'
+    return f'Job "{brief(alarm["id"])}"'
 
 
 def _count(number: int, one: str, many: str | None = None) -> str:
@@ -115,11 +117,7 @@ def _local(time: object) -> datetime:
     return datetime.fromisoformat(str(time)).astimezone()
 
 
-def printable(value: object, longest: int = _LONGEST_NAME) -> str:
-    """Someone's text, shortened, with its control characters spelled out."""
+def brief(value: object, longest: int = _LONGEST_NAME) -> str:
+    """Someone's text, cut off at the end, and safe to show."""
     text = str(value)
-    if len(text) > longest:
-        text = text[: longest - 3] + "..."
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return printable(text if len(text) <= longest else text[: longest - 3] + "...")

@@ -6,11 +6,13 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from streamsched.broker import BrokerSettings, embedded_broker
-from streamsched.broker.settings import endpoints
+from streamsched.cluster.node import run_cluster
+from streamsched.cluster.unit import cluster_broker
+from streamsched.embedded import embedded_broker
 from streamsched.journal.sqlite import open_sqlite
-from streamsched.service.node import NodeState, run_alone
-from streamsched.service.settings import Settings
+from streamsched.node.state import NodeState, run_alone
+from streamsched.settings.broker import BrokerSettings, endpoints
+from streamsched.settings.service import Settings
 from streamsched.web import serve_http
 
 
@@ -33,10 +35,6 @@ async def serve(settings: Settings | None = None) -> AsyncIterator[Service]:
         dashboard_url = await stack.enter_async_context(serve_http(state))
         broker: BrokerSettings = settings
         if journal is None:
-            # Imported here: the cluster builds on this package, and a single node never needs it.
-            from streamsched.cluster.node import run_cluster
-            from streamsched.cluster.unit import cluster_broker
-
             work = run_cluster(state, broker := cluster_broker(settings))
         else:
             if not settings.broker:

@@ -6,7 +6,7 @@ import hmac
 
 from aiohttp import web
 
-from streamsched.broker import is_loopback
+from streamsched.settings.addresses import is_loopback
 
 OPEN_PATHS = ("/healthz", "/readyz")
 HEADERS = {

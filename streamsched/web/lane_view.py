@@ -11,7 +11,7 @@ from streamsched.engine.status import status_fields
 from streamsched.engine.voice import Fields
 from streamsched.protocol.timebase import LAST_SLOT, Timebase
 from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, format_duration
-from streamsched.protocol.words import describe_alarm, describe_slot, describe_witness, printable
+from streamsched.protocol.words import brief, describe_alarm, describe_slot, describe_witness
 from streamsched.web.overview import condition, present_slot
 from streamsched.web.pace import Body, Pace
 from streamsched.web.sample import Sample, next_closure
@@ -152,7 +152,7 @@ def _row(
     machine: int | None = None,
 ) -> Fields:
     return {
-        "id": printable(job_id),
+        "id": brief(job_id),
         "release": str(release),
         "deadline": str(deadline),
         "fate": fate,

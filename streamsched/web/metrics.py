@@ -1,21 +1,17 @@
 """The Prometheus exposition, written a few samples at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from streamsched.engine.lane import LiveLane
+from streamsched.node.runner import Runner
+from streamsched.node.state import NodeState
 from streamsched.web.pace import Body, Pace
-
-if TYPE_CHECKING:
-    from streamsched.service.node import NodeState
-    from streamsched.service.runner import Runner
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -43,7 +39,7 @@ class _Ready(Collector):
 
 async def exposition(state: NodeState, pace: Pace) -> Body:
     body = Body()
-    for histogram in (state.vitals.lateness_seconds, state.vitals.commit_seconds):
+    for histogram in (state.timings.lateness_seconds, state.timings.commit_seconds):
         await pace.rest()
         for metric in histogram.collect():
             metric.samples = [each for each in metric.samples if not each.name.endswith("_created")]

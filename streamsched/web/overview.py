@@ -1,19 +1,15 @@
 """The node and a line for each lane, as the page's banner and list need them."""
 
-from __future__ import annotations
-
 import time
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from pydantic_core import to_json
 
 from streamsched.engine.lane import LiveLane
+from streamsched.node.state import NodeState
 from streamsched.protocol.times import SECOND_NS
-from streamsched.protocol.words import printable
+from streamsched.protocol.words import brief
 from streamsched.web.pace import Body, Pace
-
-if TYPE_CHECKING:
-    from streamsched.service.node import NodeState
 
 _RECENT_NS = 60 * SECOND_NS
 _NOTICES_SHOWN = 5
@@ -49,7 +45,7 @@ def condition(lane: LiveLane, now_ns: int) -> Condition:
 
 def why_not_ready(state: NodeState) -> str | None:
     if state.problem is not None:
-        return printable(state.problem, 300)
+        return brief(state.problem, 300)
     return None if state.connected else "the broker is away"
 
 
@@ -59,7 +55,7 @@ async def overview(state: NodeState, pace: Pace) -> Body:
         "node": node,
         "cluster": bool(owners),
         "trouble": why_not_ready(state),
-        "notices": [printable(each, 300) for each in state.notices[:_NOTICES_SHOWN]],
+        "notices": [brief(each, 300) for each in state.notices[:_NOTICES_SHOWN]],
         "utc_offset_s": time.localtime().tm_gmtoff,
     }
     body, comma = Body(to_json(head)[:-1] + b',"lanes":['), b""

@@ -1,15 +1,11 @@
 """Keeps the work of answering out of the way of slots, which start on the same event loop."""
 
-from __future__ import annotations
-
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from itertools import islice
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from streamsched.service.node import NodeState
+from streamsched.node.state import NodeState
 
 _PIECE_NS = 250_000
 # Slots can come so thick that there is never a gap. A piece is then done anyway.

@@ -1,24 +1,19 @@
 """What each path answers."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from functools import partial
 from importlib.resources import files
-from typing import TYPE_CHECKING
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streamsched import log
+from streamsched.node.state import NodeState
 from streamsched.web import metrics
 from streamsched.web.access import HEADERS, Access
 from streamsched.web.lane_view import lane_view
 from streamsched.web.overview import overview, why_not_ready
 from streamsched.web.pace import Body, Pace, Views
-
-if TYPE_CHECKING:
-    from streamsched.service.node import NodeState
 
 _JSON = "application/json"
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}

@@ -1,24 +1,19 @@
 """The HTTP listener."""
 
-from __future__ import annotations
-
 import errno
 import logging
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING
 
 from aiohttp import web
 
 from streamsched import log
-from streamsched.broker.settings import is_loopback, join_address, reachable_host, split_address
 from streamsched.errors import StreamschedError
+from streamsched.node.state import NodeState
+from streamsched.settings.addresses import is_loopback, join_address, reachable_host, split_address
 from streamsched.web.access import Access
 from streamsched.web.routes import application
-
-if TYPE_CHECKING:
-    from streamsched.service.node import NodeState
 
 
 class HttpError(StreamschedError):

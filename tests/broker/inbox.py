@@ -2,7 +2,8 @@
 
 import uuid
 
-from streamsched.broker import BrokerSettings, connect
+from streamsched.broker import connect
+from streamsched.settings.broker import BrokerSettings
 from tests.support.waiting import until
 
 

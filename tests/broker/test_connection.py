@@ -7,7 +7,8 @@ import time
 
 import pytest
 
-from streamsched.broker import BrokerError, BrokerRefused, BrokerSettings, backoff, connect
+from streamsched.broker import BrokerError, BrokerRefused, backoff, connect
+from streamsched.settings.broker import BrokerSettings
 from tests.broker.inbox import Inbox, numbered
 from tests.support.brokers import Mosquitto, Proxy, free_port
 from tests.support.waiting import until

@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from streamsched.broker import BrokerError, BrokerRefused, BrokerSettings, embedded_broker
-from streamsched.broker.nats_sessions import ADMIN_USER
+from streamsched.broker import BrokerError, BrokerRefused
+from streamsched.embedded import embedded_broker
+from streamsched.embedded.nats_sessions import ADMIN_USER
 from streamsched.errors import StreamschedError
+from streamsched.settings.broker import BrokerSettings
 from tests.broker.inbox import Inbox, numbered
 from tests.support.brokers import free_port, is_listening
 from tests.support.waiting import until

@@ -1,8 +1,9 @@
 import pytest
 from pydantic import ValidationError
 
-from streamsched.broker import BrokerSettings, is_loopback, split_address
 from streamsched.errors import StreamschedError
+from streamsched.settings.addresses import is_loopback, split_address
+from streamsched.settings.broker import BrokerSettings
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from collections import defaultdict
 from contextlib import asynccontextmanager, suppress
 from itertools import count, pairwise
 
-from streamsched.broker import BrokerError, BrokerSettings, connect
+from streamsched.broker import BrokerError, connect
+from streamsched.settings.broker import BrokerSettings
 from tests.support.waiting import until
 
 CONFIG = """
@@ -80,19 +81,19 @@ class Load:
     async def _stay(self, work, **options):
         while True:
             with suppress(BrokerError, TimeoutError):
-                async with connect(self._broker, on_message=self._hear, **options) as link:
-                    await work(link)
+                async with connect(self._broker, on_message=self._hear, **options) as client:
+                    await work(client)
             await asyncio.sleep(0.1)
 
-    async def _listen(self, link):
+    async def _listen(self, client):
         if not self._subscribed:
             async with asyncio.timeout(10):
                 topics = ("+/dispatch", "+/alarms", "_nodes/+")
-                await link.subscribe([f"streamsched/{topic}" for topic in topics])
+                await client.subscribe([f"streamsched/{topic}" for topic in topics])
         self._subscribed = True
-        await link.lost
+        await client.lost
 
-    async def _produce(self, link):
+    async def _produce(self, client):
         while self._producing:
             lane, number = self._job
             job = {"id": str(number), "deadline_in": "10m"}
@@ -102,18 +103,18 @@ class Load:
                     {"op": "advance", "to": number + 1},
                 ]
             async with asyncio.timeout(3):
-                await link.send(f"streamsched/{lane}/jobs", json.dumps(job).encode())
+                await client.send(f"streamsched/{lane}/jobs", json.dumps(job).encode())
             self.sent.add((lane, str(number)))
             self._job = next(self._jobs)
             await asyncio.sleep(0.01)
-        await link.lost
+        await client.lost
 
-    def _hear(self, link, incoming):
+    def _hear(self, client, incoming):
         message, channel = json.loads(incoming.payload), incoming.topic.rpartition("/")[2]
         self.heard[channel].append(message)
         if channel == "dispatch":
             self.dispatched_at[message["lane"]].setdefault(message["slot"], time.monotonic())
-        link.ack(incoming)
+        client.ack(incoming)
 
 
 @asynccontextmanager

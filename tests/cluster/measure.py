@@ -78,7 +78,9 @@ async def idle_cost(named, templated):
         await asyncio.sleep(10)  # for the last statuses
 
         async def counters():
-            bucket = await cluster.ask(lambda link: link.api("STREAM.INFO.KV_streamsched_cluster"))
+            bucket = await cluster.ask(
+                lambda client: client.api("STREAM.INFO.KV_streamsched_cluster")
+            )
             servers = [server.process for server in cluster.servers]
             return cpu_s(node), cpu_s(*servers), bucket["state"]["last_seq"]
 

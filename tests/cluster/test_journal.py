@@ -4,11 +4,11 @@ from itertools import count
 
 import pytest
 
-from streamsched.cluster.board import LAYOUT, Board
-from streamsched.cluster.link import ClusterError, Conflict, Unavailable, storage_name
+from streamsched.cluster.bucket import LAYOUT, Bucket
+from streamsched.cluster.journal import JetStreamJournal
+from streamsched.cluster.nats_client import ClusterError, Conflict, Unavailable, storage_name
 from streamsched.cluster.records import Layout
 from streamsched.journal.interface import JournalError
-from streamsched.journal.jetstream import JetStreamJournal
 from tests.support.cluster import Cluster
 
 _units = count()
@@ -22,14 +22,14 @@ def servers(tmp_path_factory):
 
 
 @pytest.fixture
-async def link(servers):
-    async def create(link):
-        await Board(link, "streamsched").create(3)
+async def client(servers):
+    async def create(client):
+        await Bucket(client, "streamsched").create(3)
         return True
 
     await servers.ask(create)
-    async with servers.link() as link:
-        yield link
+    async with servers.client() as client:
+        yield client
 
 
 @pytest.fixture
@@ -38,9 +38,9 @@ def unit():
 
 
 @pytest.fixture
-def take(link, unit):
+def take(client, unit):
     async def take_over(entitled=lambda: True):
-        journal = JetStreamJournal(link, "streamsched", unit, entitled)
+        journal = JetStreamJournal(client, "streamsched", unit, entitled)
         return journal, [record async for _, record in journal.read()]
 
     return take_over
@@ -60,24 +60,24 @@ async def test_reading_fences_the_writer_before_even_after_a_trim(take):
     assert (await take())[1] == [b"new"]
 
 
-async def test_units_neither_fence_nor_trim_each_other(take, link):
+async def test_units_neither_fence_nor_trim_each_other(take, client):
     journal, _ = await take()
     await journal.append(b"one")
-    other = JetStreamJournal(link, "streamsched", "shard.0")
+    other = JetStreamJournal(client, "streamsched", "shard.0")
     assert [entry async for entry in other.read()] == []
     await other.trim(await other.append(b"other"))
     await journal.append(b"two")
     assert (await take())[1] == [b"one", b"two"]
 
 
-async def test_an_append_whose_answer_is_lost_is_stored_once(take, link, monkeypatch):
-    put = link.put
+async def test_an_append_whose_answer_is_lost_is_stored_once(take, client, monkeypatch):
+    put = client.put
 
     async def put_and_lose_the_answer(*arguments):
         await put(*arguments)
         raise Unavailable("no answer")
 
-    monkeypatch.setattr(link, "put", put_and_lose_the_answer)
+    monkeypatch.setattr(client, "put", put_and_lose_the_answer)
     journal, _ = await take()
     records = [b"small", bytes(200_000), b"small"]
     for record in records:
@@ -97,10 +97,10 @@ async def test_a_record_that_was_cut_short_never_happened(take):
     assert (await take())[1] == [b"whole", b"next"]
 
 
-async def test_a_missing_message_is_noticed(take, link):
+async def test_a_missing_message_is_noticed(take, client):
     journal, _ = await take()
     positions = [await journal.append(b"record") for _ in range(3)]
-    await link.api("STREAM.MSG.DELETE.streamsched_journal", slow=True, seq=positions[1])
+    await client.api("STREAM.MSG.DELETE.streamsched_journal", slow=True, seq=positions[1])
     with pytest.raises(JournalError, match="gap"):
         for _ in range(100):  # until the replica that answers has deleted it too
             await take()
@@ -109,17 +109,17 @@ async def test_a_missing_message_is_noticed(take, link):
 @pytest.mark.parametrize(
     ("headers", "error"), [({"Streamsched": "2 x"}, "upgrade streamsched"), ({}, "damaged")]
 )
-async def test_a_newer_or_foreign_message_is_refused(take, link, unit, headers, error):
-    await link.put(f"$STREAMSCHED.streamsched.{unit}", b"", 0, headers)
+async def test_a_newer_or_foreign_message_is_refused(take, client, unit, headers, error):
+    await client.put(f"$STREAMSCHED.streamsched.{unit}", b"", 0, headers)
     with pytest.raises(JournalError, match=error):
         await take()
 
 
-async def test_a_newer_bucket_is_refused(link):
-    board = Board(link, "streamsched")
-    await board.write(LAYOUT, Layout(format=2))
+async def test_a_newer_bucket_is_refused(client):
+    bucket = Bucket(client, "streamsched")
+    await bucket.write(LAYOUT, Layout(format=2))
     with pytest.raises(ClusterError, match="upgrade streamsched"):
-        await board.refresh()
+        await bucket.refresh()
 
 
 def test_prefixes_that_look_alike_are_stored_apart():

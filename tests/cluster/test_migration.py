@@ -7,11 +7,12 @@ import sys
 
 import pytest
 
-from streamsched.broker import BrokerSettings, embedded_broker
 from streamsched.cluster import migration
-from streamsched.cluster.link import ClusterError
-from streamsched.journal.jetstream import JetStreamJournal
+from streamsched.cluster.journal import JetStreamJournal
+from streamsched.cluster.nats_client import ClusterError
+from streamsched.embedded import embedded_broker
 from streamsched.service import load_settings
+from streamsched.settings.broker import BrokerSettings
 from tests.support.cluster import Cluster
 from tests.support.service import ServiceProcess, tapped
 from tests.support.waiting import until

@@ -10,11 +10,11 @@ import pytest
 import trustme
 import yaml
 
-from streamsched.broker.nats_server import find_binary
-from streamsched.cluster.link import ClusterError, open_link
-from streamsched.cluster.settings import ClusterSettings
+from streamsched.cluster.nats_client import ClusterError, open_nats
+from streamsched.embedded.nats_server import find_binary
+from streamsched.node.state import NodeState
 from streamsched.service import Settings, load_settings
-from streamsched.service.node import NodeState
+from streamsched.settings.cluster import ClusterSettings
 from tests.support.brokers import CONFIG, Proxy
 from tests.support.cluster import Cluster
 from tests.support.service import tapped
@@ -164,9 +164,11 @@ async def test_tls_and_passwords_on_the_shipped_files(tmp_path):
             ({"cluster_ca_file": tmp_path / "other.pem"}, "certificate is not trusted"),
             ({"cluster_password_file": tmp_path / "absent"}, "cannot read cluster_password_file"),
         ]:
-            async with open_link(ClusterSettings(cluster=cluster.url, **signed_in | wrong)) as link:
+            async with open_nats(
+                ClusterSettings(cluster=cluster.url, **signed_in | wrong)
+            ) as client:
                 with pytest.raises(ClusterError, match=cause):
-                    await link.api("INFO")
+                    await client.api("INFO")
 
 
 async def test_the_shipped_files_keep_mqtt_clients_from_the_journal_and_leases(tmp_path):

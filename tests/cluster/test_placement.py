@@ -9,8 +9,8 @@ from pydantic import ValidationError
 
 from streamsched.cluster.placement import disagreements, place
 from streamsched.cluster.records import MAX_OWN_UNITS, Layout, Profile
-from streamsched.cluster.settings import ClusterSettings, mqtt_listeners
-from streamsched.engine.settings import EngineSettings
+from streamsched.settings.cluster import ClusterSettings, mqtt_listeners
+from streamsched.settings.lanes import EngineSettings
 
 NAMES = ["a", "ab", "b", "ba", "c", "default"]
 

@@ -2,10 +2,10 @@
 
 import pytest
 
-from streamsched.engine.blackouts import Blackout
 from streamsched.engine.recovery import LaneConflict
 from streamsched.protocol.timebase import Timebase
 from streamsched.protocol.times import format_instant, parse_instant
+from streamsched.settings.blackouts import Blackout
 from tests.support.rig import Rig
 
 

@@ -5,7 +5,8 @@ import json
 from collections import Counter, defaultdict
 from itertools import count
 
-from streamsched.broker import BrokerError, BrokerSettings, connect
+from streamsched.broker import BrokerError, connect
+from streamsched.settings.broker import BrokerSettings
 
 LANES = """
 [lanes.paced]

@@ -6,7 +6,7 @@ from itertools import count
 
 import pytest
 
-from streamsched.journal.jetstream import JetStreamJournal, create_stream
+from streamsched.cluster.journal import JetStreamJournal, create_stream
 from streamsched.journal.sqlite import open_sqlite
 from streamsched.journal.store import Store
 from streamsched.journal.tables import new_changes
@@ -26,8 +26,8 @@ async def opened(request, tmp_path, servers):
     """Opens the same journal each time, as a new process would."""
     unit = f"lane.{next(_units)}"
 
-    async def create(link):
-        await create_stream(link, "streamsched", 3)
+    async def create(client):
+        await create_stream(client, "streamsched", 3)
         return True
 
     @asynccontextmanager
@@ -38,8 +38,8 @@ async def opened(request, tmp_path, servers):
         else:
             await servers.ask(create)
             await servers.leader()
-            async with servers.link() as link:
-                yield JetStreamJournal(link, "streamsched", unit)
+            async with servers.client() as client:
+                yield JetStreamJournal(client, "streamsched", unit)
 
     return reopen
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from streamsched.service import load_settings
-from streamsched.service.config import ConfigError
+from streamsched.settings.loading import ConfigError
 
 SHIPPED = Path(__file__).resolve().parents[2] / "config" / "streamsched.toml"
 

@@ -10,7 +10,7 @@ from itertools import count
 from streamsched.engine.engine import Engine, Letter
 from streamsched.journal.sqlite import open_sqlite
 from streamsched.journal.store import Store
-from streamsched.service.vitals import Vitals
+from streamsched.node.timings import Timings
 from tests.simulation import twin
 from tests.simulation.record import MS, Violation
 
@@ -71,7 +71,7 @@ class Service:
         tables = finish(self.store.load())
         self._engine = Engine(settings, tables, timeline.wall, lambda: f"g{life}-{next(serial)}")
         self._pipeline = pipeline_class(
-            self._engine, self.store, self._clock, lambda token: token[0].ack(token[1]), Vitals()
+            self._engine, self.store, self._clock, lambda token: token[0].ack(token[1]), Timings()
         )
 
     def close(self):

@@ -8,7 +8,7 @@ from streamsched.core.scheduler import Scheduler
 from streamsched.engine import clock
 from streamsched.engine.lane import LiveLane
 from streamsched.engine.register import Register
-from streamsched.service.pipeline import Pipeline
+from streamsched.node.pipeline import Pipeline
 from tests.simulation.record import Violation
 from tests.simulation.world import World
 

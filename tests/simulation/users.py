@@ -5,7 +5,7 @@ from datetime import datetime
 from itertools import count
 from zoneinfo import ZoneInfo
 
-from streamsched.engine.settings import EngineSettings
+from streamsched.settings.lanes import EngineSettings
 from tests.simulation.broker import REFUSED_TOPIC
 from tests.simulation.record import MS, SECOND, Inbound, LanePlan
 from tests.simulation.timeline import START_WALL

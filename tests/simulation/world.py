@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 from random import Random
 
-from streamsched.service.pipeline import Pipeline
+from streamsched.node.pipeline import Pipeline
 from tests.simulation.broker import Broker, Link
 from tests.simulation.checker import check
 from tests.simulation.record import MS, SECOND, Record, Trouble, Violation

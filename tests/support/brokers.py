@@ -15,8 +15,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from streamsched.broker import nats_server
-from streamsched.broker.nats_sessions import EmbeddedAccess
+from streamsched.embedded import nats_server
+from streamsched.embedded.nats_sessions import EmbeddedAccess
 
 CONFIG = Path(__file__).resolve().parents[2] / "config"
 _ports_given = set()
@@ -71,9 +71,11 @@ class _Broker:
     def start(self):
         if self._process is not None and self._process.poll() is None:
             return
-        # A tether would end the broker with the worker thread that started it.
+        # Otherwise the broker would end with the worker thread that started it.
         on_main_thread = threading.current_thread() is threading.main_thread()
-        command = nats_server.tethered(*self._command()) if on_main_thread else self._command()
+        command = (
+            nats_server.dying_with_parent(*self._command()) if on_main_thread else self._command()
+        )
         with (self.folder / "broker.log").open("ab") as log:
             self._process = subprocess.Popen(
                 command, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log

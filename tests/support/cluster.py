@@ -15,11 +15,11 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from streamsched.broker import nats_server
-from streamsched.cluster.board import Board
-from streamsched.cluster.link import Unavailable, open_link
-from streamsched.cluster.settings import ClusterSettings
-from streamsched.journal.jetstream import stream_name
+from streamsched.cluster.bucket import Bucket
+from streamsched.cluster.journal import stream_name
+from streamsched.cluster.nats_client import Unavailable, open_nats
+from streamsched.embedded import nats_server
+from streamsched.settings.cluster import ClusterSettings
 from tests.support.brokers import CONFIG, free_port, is_listening
 from tests.support.service import ServiceProcess
 
@@ -46,7 +46,7 @@ class NatsServer:
         self._config = config
 
     def start(self):
-        command = nats_server.tethered(nats_server.find_binary(), "--config", self._config)
+        command = nats_server.dying_with_parent(nats_server.find_binary(), "--config", self._config)
         with (self.folder / "log").open("ab") as log:
             self.process = subprocess.Popen(
                 command, cwd=self.folder, env=os.environ | self._env, stdout=log, stderr=log
@@ -106,31 +106,33 @@ class Cluster:
         shutil.rmtree(node.folder)
         self._everyone.append(None)
 
-    def link(self):
-        return open_link(ClusterSettings(cluster=self.url))
+    def client(self):
+        return open_nats(ClusterSettings(cluster=self.url))
 
     async def ask(self, question, timeout=60):
-        """Await `question(link)` again and again, until its answer is true."""
-        async with asyncio.timeout(timeout), self.link() as link:
+        """Await `question(client)` again and again, until its answer is true."""
+        async with asyncio.timeout(timeout), self.client() as client:
             while True:
                 with suppress(Unavailable):
-                    if answer := await question(link):
+                    if answer := await question(client):
                         return answer
                 await asyncio.sleep(0.1)
 
     async def holders(self, wanted=bool):
         """The node that holds each unit, once all are held and `wanted` accepts that."""
 
-        async def look(link):
-            board = Board(link, "streamsched")
-            await board.refresh()
-            held = {unit: claim.node for unit, claim in board.claims().items()}
-            return len(held) == len(board.layout.units()) and wanted(held) and held
+        async def look(client):
+            bucket = Bucket(client, "streamsched")
+            await bucket.refresh()
+            held = {unit: claim.node for unit, claim in bucket.claims().items()}
+            return len(held) == len(bucket.layout.units()) and wanted(held) and held
 
         return await self.ask(look)
 
     async def journal(self):
-        return await self.ask(lambda link: link.api(f"STREAM.INFO.{stream_name('streamsched')}"))
+        return await self.ask(
+            lambda client: client.api(f"STREAM.INFO.{stream_name('streamsched')}")
+        )
 
     async def leader(self):
         """The server that leads the journal's stream."""

@@ -8,12 +8,12 @@ from pydantic import TypeAdapter
 
 from streamsched.engine.clock import earliest
 from streamsched.engine.engine import Engine, Letter
-from streamsched.engine.settings import EngineSettings
 from streamsched.journal.store import Store
+from streamsched.node.pipeline import Pipeline
+from streamsched.node.timings import Timings
 from streamsched.protocol import messages
 from streamsched.protocol.times import parse_duration, parse_instant
-from streamsched.service.pipeline import Pipeline
-from streamsched.service.vitals import Vitals
+from streamsched.settings.lanes import EngineSettings
 
 START = "2030-01-07T12:00:00Z"  # a Monday
 _MODELS = {
@@ -82,7 +82,7 @@ class Rig:
             self.now_ns,
             lambda: f"made-{next(self._ids)}",
         )
-        self.pipeline = Pipeline(self.engine, self.store, lambda: self.now_ns, id, Vitals())
+        self.pipeline = Pipeline(self.engine, self.store, lambda: self.now_ns, id, Timings())
         self._unconfirmed.clear()
         self.pipeline.delivery.connected(self.now_ns)
         self.wait(0)

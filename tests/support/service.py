@@ -11,7 +11,8 @@ from contextlib import asynccontextmanager
 from itertools import count
 from pathlib import Path
 
-from streamsched.broker import BrokerSettings, connect
+from streamsched.broker import connect
+from streamsched.settings.broker import BrokerSettings
 from tests.support.brokers import free_port
 from tests.support.waiting import until
 

@@ -6,9 +6,9 @@ from contextlib import asynccontextmanager
 
 from streamsched.engine.engine import Letter
 from streamsched.journal.sqlite import open_sqlite
+from streamsched.node.runner import Runner, Session
+from streamsched.node.state import NodeState
 from streamsched.service import Settings
-from streamsched.service.node import NodeState
-from streamsched.service.runner import Runner, Session
 from streamsched.web import serve_http
 
 
@@ -36,7 +36,7 @@ async def offline_node(folder, **values):
     settings = Settings.model_validate({"http": "127.0.0.1:0", **values})
     state = NodeState(settings, problem=None)
     with open_sqlite(folder) as journal:
-        runner = await Runner.recover(settings, journal, Session(settings, "", []), state.vitals)
+        runner = await Runner.recover(settings, journal, Session(settings, "", []), state.timings)
         state.runners[""], runner.connected = runner, True
         state.started.set()
         async with serve_http(state) as url:

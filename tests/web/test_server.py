@@ -7,8 +7,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from streamsched.errors import StreamschedError
+from streamsched.node.state import NodeState
 from streamsched.service import Settings
-from streamsched.service.node import NodeState
 from streamsched.web import serve_http
 
 TOKEN = "s3cret:tökén"

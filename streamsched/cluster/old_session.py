@@ -6,15 +6,16 @@ import time
 from contextlib import suppress
 from itertools import count
 
-from streamsched.broker import BrokerError, BrokerSettings, Connection, Incoming, connect
-from streamsched.cluster.link import ClusterError
+from streamsched.broker import BrokerError, Connection, Incoming, connect
+from streamsched.cluster.nats_client import ClusterError
 from streamsched.engine.engine import Engine, Letter
 from streamsched.journal.interface import Journal
 from streamsched.journal.store import Store
-from streamsched.service.node import client_id
-from streamsched.service.pipeline import Pipeline
-from streamsched.service.settings import Settings
-from streamsched.service.vitals import Vitals
+from streamsched.node.pipeline import Pipeline
+from streamsched.node.state import client_id
+from streamsched.node.timings import Timings
+from streamsched.settings.broker import BrokerSettings
+from streamsched.settings.service import Settings
 
 _QUIET_S = 2.0
 # nats-server, which speaks only MQTT 3.1.1, holds messages back for `ack_wait`: 30 s by default.
@@ -32,7 +33,7 @@ async def quiet_time_s(broker: BrokerSettings) -> float:
     return _QUIET_NATS_S
 
 
-async def take_leftovers(
+async def drain_old_session(
     settings: Settings, broker: BrokerSettings, journal: Journal, quiet_s: float = _QUIET_S
 ) -> int:
     """Handle the old session's messages, publishing nothing. Returns how many there were."""
@@ -43,20 +44,26 @@ async def take_leftovers(
     )
     roomy = settings.model_copy(update={"limits": limits})
     engine = Engine(roomy, await store.load(), time.time_ns(), lambda: f"{run}-{next(serial)}")
-    pipeline = Pipeline(engine, store, time.time_ns, lambda token: token[0].ack(token[1]), Vitals())
+    pipeline = Pipeline(
+        engine, store, time.time_ns, lambda token: token[0].ack(token[1]), Timings()
+    )
     taken = 0
 
-    def on_message(link: Connection, incoming: Incoming) -> None:
+    def on_message(connection: Connection, incoming: Incoming) -> None:
         nonlocal taken
         taken += 1
-        engine.receive(Letter(incoming.topic, incoming.payload, time.time_ns(), (link, incoming)))
+        engine.receive(
+            Letter(incoming.topic, incoming.payload, time.time_ns(), (connection, incoming))
+        )
 
     session = client_id(settings, settings.node)
-    async with connect(broker, client_id=session, on_message=on_message, persistent=True) as link:
+    async with connect(
+        broker, client_id=session, on_message=on_message, persistent=True
+    ) as connection:
         started = busy_at = time.monotonic()
         while time.monotonic() - busy_at < quiet_s or engine.can_read:
-            if link.lost.done():
-                raise link.lost.result()
+            if connection.lost.done():
+                raise connection.lost.result()
             if engine.can_read:
                 await pipeline.turn(None, save_all=True)
                 busy_at = time.monotonic()

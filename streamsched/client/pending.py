@@ -20,7 +20,7 @@ _FENCE = 0
 
 
 @dataclass(slots=True, eq=False)
-class Letter:
+class Request:
     parcel: Parcel
     answered: asyncio.Future[list[Result]] = field(default_factory=asyncio.Future)
     copy: int | None = None  # the number of its latest copy; None while one is owed
@@ -28,29 +28,29 @@ class Letter:
     suspected: Result | None = None  # an unaddressed refusal heard since its latest copy
 
 
-class Line:
+class PendingRequests:
     def __init__(self, topic: str) -> None:
         self.topic = topic
         self.token = secrets.token_urlsafe(6)
-        self.progress_at = time.monotonic()  # when the oldest letter last got an answer
-        self.letters: OrderedDict[int, Letter] = OrderedDict()
+        self.progress_at = time.monotonic()  # when the oldest request last got an answer
+        self.requests: OrderedDict[int, Request] = OrderedDict()
         self.wake = asyncio.Event()
         self._numbers = count(1)
         self._resent_at = self.progress_at
         self._fence_owed = False
 
-    def post(self, parcel: Parcel) -> Letter:
-        number, letter = next(self._numbers), Letter(parcel)
-        self.letters[number] = letter
-        letter.answered.add_done_callback(lambda _: self.letters.pop(number))
+    def post(self, parcel: Parcel) -> Request:
+        number, request = next(self._numbers), Request(parcel)
+        self.requests[number] = request
+        request.answered.add_done_callback(lambda _: self.requests.pop(number))
         self.wake.set()
-        return letter
+        return request
 
     def fail(self, error: Exception) -> None:
-        for letter in self.letters.values():
-            if not letter.answered.done():
-                letter.answered.set_exception(error)
-                letter.answered.exception()  # its caller may raise for an earlier letter
+        for request in self.requests.values():
+            if not request.answered.done():
+                request.answered.set_exception(error)
+                request.answered.exception()  # its caller may raise for an earlier request
 
     async def send_on(self, connection: Connection, service_is_away: Callable[[], bool]) -> None:
         """Send all that is owed, until the connection is lost."""
@@ -81,21 +81,21 @@ class Line:
                 return
             if int(number, 16) == _FENCE:
                 self._blame(int(copy, 16))
-            elif letter := self.letters.get(int(number, 16)):
-                self._answer(letter, int(copy, 16), results)
+            elif request := self.requests.get(int(number, 16)):
+                self._answer(request, int(copy, 16), results)
 
-    def _answer(self, letter: Letter, copy: int, results: list[Result]) -> None:
-        if letter.answered.done() or len(results) != len(letter.parcel.bodies):
+    def _answer(self, request: Request, copy: int, results: list[Result]) -> None:
+        if request.answered.done() or len(results) != len(request.parcel.bodies):
             return
-        if next(each for each in self.letters.values() if not each.answered.done()) is letter:
+        if next(each for each in self.requests.values() if not each.answered.done()) is request:
             self.progress_at = time.monotonic()
-        letter.results = [
+        request.results = [
             old if old.status != "rejected" else new
-            for old, new in zip(letter.results or results, results, strict=True)
+            for old, new in zip(request.results or results, results, strict=True)
         ]
         # A refusal is not remembered, so a later copy that is on its way may yet be accepted.
-        if copy == letter.copy or all(each.status != "rejected" for each in letter.results):
-            letter.answered.set_result(letter.results)
+        if copy == request.copy or all(each.status != "rejected" for each in request.results):
+            request.answered.set_result(request.results)
             self.wake.set()
 
     def _suspect(self, refusal: Result) -> None:
@@ -104,29 +104,29 @@ class Line:
         Receipts keep the order of their messages: what is unanswered once that is answered was
         the one refused.
         """
-        for letter in islice(self.letters.values(), _WINDOW):
-            if letter.copy is not None:
-                letter.suspected, self._fence_owed = refusal, True
+        for request in islice(self.requests.values(), _WINDOW):
+            if request.copy is not None:
+                request.suspected, self._fence_owed = refusal, True
         self.wake.set()
 
     def _blame(self, fence: int) -> None:
-        for letter in islice(self.letters.values(), _WINDOW):
-            passed = letter.copy is not None and letter.copy < fence
-            if passed and letter.suspected and not (letter.results or letter.answered.done()):
-                letter.answered.set_result([letter.suspected] * len(letter.parcel.bodies))
+        for request in islice(self.requests.values(), _WINDOW):
+            passed = request.copy is not None and request.copy < fence
+            if passed and request.suspected and not (request.results or request.answered.done()):
+                request.answered.set_result([request.suspected] * len(request.parcel.bodies))
                 self.progress_at = time.monotonic()
 
     def _owe_all(self) -> None:
         self._resent_at = time.monotonic()
-        for letter in islice(self.letters.values(), _WINDOW):
-            letter.copy = letter.suspected = None
+        for request in islice(self.requests.values(), _WINDOW):
+            request.copy = request.suspected = None
 
     def _send_owed(self, connection: Connection) -> None:
-        for number, letter in islice(self.letters.items(), _WINDOW):
-            if letter.copy is None and not letter.answered.done() and connection.room:
-                letter.copy = next(self._numbers)
-                ref = f"{self.token}.{number:x}.{letter.copy:x}"
-                connection.publish(self.topic, letter.parcel.message(ref), self)
+        for number, request in islice(self.requests.items(), _WINDOW):
+            if request.copy is None and not request.answered.done() and connection.room:
+                request.copy = next(self._numbers)
+                ref = f"{self.token}.{number:x}.{request.copy:x}"
+                connection.publish(self.topic, request.parcel.message(ref), self)
         if self._fence_owed and connection.room:
             self._fence_owed = False
             ref = f"{self.token}.{_FENCE}.{next(self._numbers):x}"

@@ -5,17 +5,18 @@ import time
 from collections.abc import Callable
 
 from streamsched import log
-from streamsched.broker import BrokerError, BrokerRefused, BrokerSettings, backoff, connect
+from streamsched.broker import BrokerError, BrokerRefused, backoff, connect
+from streamsched.node.presence import Presence
+from streamsched.node.state import NodeState, client_id
 from streamsched.protocol.topics import Topics
-from streamsched.service.node import NodeState, client_id
-from streamsched.service.presence import Presence
+from streamsched.settings.broker import BrokerSettings
 
 _LOOK_S = 0.25
 # Long enough that lanes stay where they are while a broker restarts.
 _GRACE_S = 5.0
 
 
-class Beacon:
+class OnlineStatus:
     def __init__(
         self, state: NodeState, broker: BrokerSettings, online: Callable[[], bool]
     ) -> None:
@@ -58,16 +59,16 @@ class Beacon:
             client_id=self._client_id,
             on_message=lambda connection, incoming: connection.ack(incoming),
             will=(presence.topic, presence.message(online=False)),
-        ) as link:
-            while not link.lost.done():
+        ) as connection:
+            while not connection.lost.done():
                 if (online := self._online()) != said:
                     try:
                         async with asyncio.timeout(_GRACE_S):
-                            await link.send(
+                            await connection.send(
                                 presence.topic, presence.message(online=online), retain=True
                             )
                     except TimeoutError:
-                        raise BrokerError(f"{link.address} confirms no message") from None
+                        raise BrokerError(f"{connection.address} confirms no message") from None
                     self.connected, said = True, online
-                await asyncio.wait([link.lost], timeout=_LOOK_S)
-            raise link.lost.result()
+                await asyncio.wait([connection.lost], timeout=_LOOK_S)
+            raise connection.lost.result()

@@ -9,9 +9,9 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-from streamsched.broker.nats_sessions import ADMIN_USER, SESSION_WINDOW, EmbeddedAccess
-from streamsched.broker.settings import join_address
+from streamsched.embedded.nats_sessions import ADMIN_USER, SESSION_WINDOW, EmbeddedAccess
 from streamsched.errors import StreamschedError
+from streamsched.settings.addresses import join_address
 
 _MIB = 1 << 20
 _MIN_PAYLOAD_BYTES = 8 * _MIB
@@ -34,12 +34,12 @@ def find_binary() -> str:
     )
 
 
-def tethered(*command: str) -> list[str]:
+def dying_with_parent(*command: str) -> list[str]:
     """The command, changed so that on Linux it dies with the thread that starts it."""
     if sys.platform != "linux":
         return list(command)
-    tether = Path(__file__).with_name("tether.py")
-    return [sys.executable, "-I", "-S", str(tether), str(os.getpid()), *command]
+    script = Path(__file__).with_name("die_with_parent.py")
+    return [sys.executable, "-I", "-S", str(script), str(os.getpid()), *command]
 
 
 def max_packet_bytes(max_message_bytes: int) -> int:

@@ -11,14 +11,14 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from streamsched import log
-from streamsched.engine.blackouts import Blackout
-from streamsched.engine.settings import LaneSettings
 from streamsched.errors import StreamschedError
-from streamsched.files.text import decode, printable
 from streamsched.protocol.limits import Limits
 from streamsched.protocol.parsing import did_you_mean
 from streamsched.protocol.requests import Recur
-from streamsched.service.settings import Settings
+from streamsched.settings.blackouts import Blackout
+from streamsched.settings.lanes import LaneSettings
+from streamsched.settings.service import Settings
+from streamsched.text import decode, printable
 
 _VARIABLE_PREFIX = "STREAMSCHED_"
 _MAX_FILE_BYTES = 16 * 2**20

@@ -5,10 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, SecretStr, model_validator
 
-from streamsched.broker import BrokerSettings, split_address
-from streamsched.cluster.settings import ClusterSettings
-from streamsched.engine.settings import EngineSettings
 from streamsched.log import LogFormat
+from streamsched.settings.addresses import split_address
+from streamsched.settings.broker import BrokerSettings
+from streamsched.settings.cluster import ClusterSettings
+from streamsched.settings.lanes import EngineSettings
 
 
 def _address_or_off(text: str) -> str:

@@ -64,6 +64,8 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 def printable(text: str) -> str:
     """Spell out control characters, which could steer a terminal or break XML."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

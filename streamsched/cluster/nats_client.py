@@ -18,9 +18,10 @@ from nats import errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
-from streamsched.cluster.settings import ClusterSettings, uses_tls
 from streamsched.errors import StreamschedError
 from streamsched.journal.interface import JournalError
+from streamsched.settings.cluster import ClusterSettings, uses_tls
+from streamsched.settings.credentials import CredentialError, read_password, tls_context
 
 _TIMEOUT_S = 1.0
 _SLOW_TIMEOUT_S = 5.0
@@ -30,7 +31,6 @@ _BATCH = {"batch": 2000, "max_bytes": 4 * 2**20}
 _NOT_FOUND = (10037, 10059)
 _WRONG_SEQUENCE = (10071, 10164)
 _NOT_CLUSTERED = 10074
-_MAX_PASSWORD_BYTES = 65_535
 
 
 class Unavailable(JournalError):
@@ -59,7 +59,7 @@ def storage_name(prefix: str) -> str:
     return f"{prefix.replace('/', '_')[:64]}_{hashlib.sha256(prefix.encode()).hexdigest()[:8]}"
 
 
-class NatsLink:
+class NatsClient:
     def __init__(self, settings: ClusterSettings) -> None:
         self._settings = settings
         self._urls = random.sample(settings.cluster, len(settings.cluster))
@@ -162,12 +162,12 @@ class NatsLink:
 
 
 @asynccontextmanager
-async def open_link(settings: ClusterSettings) -> AsyncIterator[NatsLink]:
-    link = NatsLink(settings)
+async def open_nats(settings: ClusterSettings) -> AsyncIterator[NatsClient]:
+    nats = NatsClient(settings)
     try:
-        yield link
+        yield nats
     finally:
-        await link.close()
+        await nats.close()
 
 
 def _read_answer(body: bytes) -> dict[str, Any] | None:
@@ -206,13 +206,13 @@ async def _dial(url: str, settings: ClusterSettings) -> Client:
     async def note(error: Exception) -> None:
         causes[:] = [error]
 
-    tls = await asyncio.to_thread(_tls_context, settings) if uses_tls(settings) else None
+    password, tls = await asyncio.to_thread(_credentials, settings)
     try:
         with _explained():
             await client.connect(
                 url,
                 user=settings.cluster_username,
-                password=_password(settings),
+                password=password,
                 tls=tls,
                 name="streamsched",
                 allow_reconnect=False,
@@ -249,25 +249,12 @@ async def _close(client: Client) -> None:
             await client.close()
 
 
-def _password(settings: ClusterSettings) -> str | None:
-    if (path := settings.cluster_password_file) is None:
-        secret = settings.cluster_password
-        return None if secret is None else secret.get_secret_value()
+def _credentials(settings: ClusterSettings) -> tuple[str | None, ssl.SSLContext | None]:
+    files = settings.cluster_ca_file, settings.cluster_cert_file, settings.cluster_key_file
     try:
-        with path.open(encoding="utf-8-sig") as file:
-            return file.read(_MAX_PASSWORD_BYTES).rstrip("\r\n")
-    except (OSError, UnicodeError) as error:
-        cause = getattr(error, "strerror", "it is not UTF-8 text")
-        raise ClusterError(f"cannot read cluster_password_file {path}: {cause}") from None
-
-
-def _tls_context(settings: ClusterSettings) -> ssl.SSLContext:
-    key = "cluster_ca_file"
-    try:
-        context = ssl.create_default_context(cafile=settings.cluster_ca_file)
-        if certificate := settings.cluster_cert_file:
-            key = "cluster_cert_file with its key, as unencrypted PEM"
-            context.load_cert_chain(certificate, settings.cluster_key_file, password="")
-    except OSError as error:
-        raise ClusterError(f"cannot use {key}: {error.strerror}") from None
-    return context
+        return (
+            read_password(settings.cluster_password, settings.cluster_password_file, "cluster_"),
+            tls_context(*files, "cluster_") if uses_tls(settings) else None,
+        )
+    except CredentialError as error:
+        raise ClusterError(str(error)) from None

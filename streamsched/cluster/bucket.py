@@ -7,9 +7,9 @@ import json
 import time
 from typing import NamedTuple, TypeVar
 
-from streamsched.cluster.link import ClusterError, NatsLink, Stored, storage_name
+from streamsched.cluster.journal import create_stream, stream_name
+from streamsched.cluster.nats_client import ClusterError, NatsClient, Stored, storage_name
 from streamsched.cluster.records import FORMAT, Claim, Heartbeat, Layout, Profile, Record
-from streamsched.journal.jetstream import create_stream, stream_name
 
 LAYOUT, LEASE, PROFILE, CLAIM = "layout", "lease.", "profile.", "claim."
 _KINDS: dict[str, type[Record]] = {
@@ -29,28 +29,28 @@ class Entry(NamedTuple):
     seen_at: float = 0.0
 
 
-class Board:
-    def __init__(self, link: NatsLink, prefix: str) -> None:
-        self.bucket = f"{storage_name(prefix)}_cluster"
+class Bucket:
+    def __init__(self, nats: NatsClient, prefix: str) -> None:
+        self.name = f"{storage_name(prefix)}_cluster"
         self.changes = 0  # counts all but the renewals of leases
-        self._link = link
+        self._nats = nats
         self._prefix = prefix
-        self._stream = f"KV_{self.bucket}"
-        self._subjects = f"$KV.{self.bucket}."
+        self._stream = f"KV_{self.name}"
+        self._subjects = f"$KV.{self.name}."
         self._entries: dict[str, Entry] = {}
         self._read_to = 0
 
     async def create(self, replicas: int) -> None:
         """Make the journal's stream and then the bucket, unless they exist."""
-        if await self._link.api(f"STREAM.INFO.{self._stream}") is not None:
-            if await self._link.api(f"STREAM.INFO.{stream_name(self._prefix)}") is None:
+        if await self._nats.api(f"STREAM.INFO.{self._stream}") is not None:
+            if await self._nats.api(f"STREAM.INFO.{stream_name(self._prefix)}") is None:
                 raise ClusterError(
                     f"the stream {stream_name(self._prefix)} is gone; restore it, or delete the "
-                    f"bucket {self.bucket} too to start empty"
+                    f"bucket {self.name} too to start empty"
                 )
             return
-        await create_stream(self._link, self._prefix, replicas)
-        await self._link.api(
+        await create_stream(self._nats, self._prefix, replicas)
+        await self._nats.api(
             f"STREAM.CREATE.{self._stream}",
             slow=True,
             name=self._stream,
@@ -67,7 +67,7 @@ class Board:
     async def refresh(self) -> None:
         """Read to the end. Short of it, the copy could hold a claim but not yet its lease."""
         everything, position, news = self._subjects + ">", self._read_to, {}
-        while found := await self._link.get(
+        while found := await self._nats.get(
             self._stream, seq=position + 1, next_by_subj=everything
         ):
             position = found.sequence
@@ -79,7 +79,7 @@ class Board:
 
     async def fetch(self, key: str) -> Entry:
         """One key as it is now, leaving the copy alone."""
-        found = await self._link.get(self._stream, last_by_subj=self._subjects + key)
+        found = await self._nats.get(self._stream, last_by_subj=self._subjects + key)
         return self._decode(found) if found else Entry()
 
     async def write(self, key: str, record: Record | None, revision: int | None = None) -> int:
@@ -87,7 +87,7 @@ class Board:
         body = record.model_dump_json().encode() if record else b""
         after = self.entry(key).revision if revision is None else revision
         headers = {} if record else {"KV-Operation": "DEL"}
-        return await self._link.put(self._subjects + key, body, after, headers)
+        return await self._nats.put(self._subjects + key, body, after, headers)
 
     def entry(self, key: str) -> Entry:
         return self._entries.get(key) or Entry()
@@ -135,5 +135,5 @@ class Board:
                     )
                 record = kind.model_validate(fields)
         except (ValueError, KeyError, TypeError):
-            raise ClusterError(f"the key {key!r} in the bucket {self.bucket} is damaged") from None
+            raise ClusterError(f"the key {key!r} in the bucket {self.name} is damaged") from None
         return Entry(record, stored.sequence, time.monotonic())

@@ -9,12 +9,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from streamsched.core.model import OnMiss, OverloadPolicy
-from streamsched.engine.blackouts import Blackout
 from streamsched.protocol import topics
 from streamsched.protocol.limits import Limits, SettingsModel, duration
 from streamsched.protocol.requests import Machines, Recur
 from streamsched.protocol.timebase import Timebase
 from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS, parse_duration
+from streamsched.settings.blackouts import Blackout
 
 Name = Annotated[str, AfterValidator(topics.check_name)]
 

@@ -9,18 +9,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 from streamsched import log
-from streamsched.broker import nats_server
 from streamsched.broker.connecting import backoff
-from streamsched.broker.nats_sessions import EmbeddedAccess
-from streamsched.broker.settings import (
-    BrokerSettings,
-    endpoints,
-    is_loopback,
-    join_address,
-    read_password,
-    split_address,
-)
+from streamsched.embedded import nats_server
+from streamsched.embedded.nats_sessions import EmbeddedAccess
 from streamsched.errors import StreamschedError
+from streamsched.settings.addresses import is_loopback, join_address, split_address
+from streamsched.settings.broker import BrokerSettings, endpoints, read_password
 
 _START_TIMEOUT_S = 120  # it reads all stored messages first
 _STOP_TIMEOUT_S = 5
@@ -181,7 +175,7 @@ class _Server:
             access=self._access,
         )
         self._process = await asyncio.create_subprocess_exec(
-            *nats_server.tethered(nats_server.find_binary(), "--config", str(config)),
+            *nats_server.dying_with_parent(nats_server.find_binary(), "--config", str(config)),
             stdin=asyncio.subprocess.DEVNULL,
             stdout=asyncio.subprocess.DEVNULL,
             stderr=asyncio.subprocess.PIPE,

@@ -6,9 +6,9 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from streamsched.broker.settings import join_address, split_address, url_list
 from streamsched.protocol.limits import Nanoseconds, SettingsModel, duration
 from streamsched.protocol.times import SECOND_NS
+from streamsched.settings.addresses import join_address, split_address, url_list
 
 _NATS_PORT = 4222
 

@@ -5,7 +5,7 @@ from prometheus_client import Histogram
 _BUCKETS_S = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
 
 
-class Vitals:
+class Timings:
     def __init__(self) -> None:
         self.commit_seconds = Histogram(
             "streamsched_commit_seconds",

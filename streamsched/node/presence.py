@@ -7,10 +7,11 @@ from importlib.metadata import version
 
 from pydantic import ValidationError
 
-from streamsched.broker import BrokerSettings, Connection, Incoming, connect
+from streamsched.broker import Connection, Incoming, connect
 from streamsched.errors import StreamschedError
 from streamsched.protocol.messages import Node
 from streamsched.protocol.topics import Topics
+from streamsched.settings.broker import BrokerSettings
 
 _ANSWER_TIMEOUT_S = 2.0
 

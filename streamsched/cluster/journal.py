@@ -11,7 +11,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple, Self
 
-from streamsched.cluster.link import Conflict, NatsLink, Stored, Unavailable, storage_name
+from streamsched.cluster.nats_client import Conflict, NatsClient, Stored, Unavailable, storage_name
 from streamsched.journal.interface import JournalError
 
 FORMAT = 1
@@ -55,10 +55,10 @@ def stream_name(prefix: str) -> str:
     return f"{storage_name(prefix)}_journal"
 
 
-async def create_stream(link: NatsLink, prefix: str, replicas: int) -> None:
+async def create_stream(nats: NatsClient, prefix: str, replicas: int) -> None:
     name = stream_name(prefix)
-    if await link.api(f"STREAM.INFO.{name}") is None:
-        await link.api(
+    if await nats.api(f"STREAM.INFO.{name}") is None:
+        await nats.api(
             f"STREAM.CREATE.{name}",
             slow=True,
             name=name,
@@ -79,9 +79,9 @@ class JetStreamJournal:
     """`read` takes the journal over. Nothing is written while `entitled` says no."""
 
     def __init__(
-        self, link: NatsLink, prefix: str, unit: str, entitled: Callable[[], bool] = lambda: True
+        self, nats: NatsClient, prefix: str, unit: str, entitled: Callable[[], bool] = lambda: True
     ) -> None:
-        self._link = link
+        self._nats = nats
         self._stream = stream_name(prefix)
         self._subject = _subject(prefix, unit)
         self._entitled = entitled
@@ -112,13 +112,13 @@ class JetStreamJournal:
         # The last message always stays, since the next one is checked against it.
         if (before := min(before, self._last)) > 1:
             self._require_entitled()
-            await self._link.api(
+            await self._nats.api(
                 f"STREAM.PURGE.{self._stream}", slow=True, filter=self._subject, seq=before
             )
         return True
 
     async def _take_over(self) -> None:
-        self._part_bytes = min(_PART_BYTES, await self._link.max_payload_bytes() - _HEADER_BYTES)
+        self._part_bytes = min(_PART_BYTES, await self._nats.max_payload_bytes() - _HEADER_BYTES)
         give_up = time.monotonic() + _GIVE_UP_S
         while True:
             if newest := await self._newest():
@@ -134,7 +134,7 @@ class JetStreamJournal:
         """All up to this writer's own mark, which shows that a replica has caught up."""
         seen, give_up = 0, time.monotonic() + _GIVE_UP_S
         while seen < self._last:
-            for message in await self._link.batch(self._stream, self._subject, seen + 1):
+            for message in await self._nats.batch(self._stream, self._subject, seen + 1):
                 label = _Label.of(message)
                 if seen and label.after != seen:
                     # An earlier writer's trim may have arrived late. Reading afresh cures that.
@@ -156,7 +156,7 @@ class JetStreamJournal:
             self._require_entitled()
             try:
                 try:
-                    self._last = await self._link.put(self._subject, body, label.after, headers)
+                    self._last = await self._nats.put(self._subject, body, label.after, headers)
                 except Conflict:
                     self._last = await self._find(label)
                 return
@@ -175,7 +175,7 @@ class JetStreamJournal:
         return newest.sequence
 
     async def _newest(self) -> Stored | None:
-        return await self._link.get(self._stream, last_by_subj=self._subject)
+        return await self._nats.get(self._stream, last_by_subj=self._subject)
 
     def _require_entitled(self) -> None:
         if not self._entitled():

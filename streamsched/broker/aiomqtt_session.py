@@ -2,7 +2,7 @@
 
 They open the session: TLS, WebSockets, CONNECT, SUBSCRIBE and DISCONNECT. But aiomqtt
 acknowledges a message before the application has seen it, and the two spend several system
-calls, objects and a task on each one. So a `Link` takes their socket reads and writes away:
+calls, objects and a task on each one. So this class takes their socket reads and writes away:
 their packets leave through `write`, and those meant for them come back through `handle`.
 """
 
@@ -37,8 +37,8 @@ class VersionRefused(BrokerRefused):
     """The broker does not speak this version of MQTT."""
 
 
-class Link(aiomqtt.Client):
-    """One session over `tcp`, a connected socket that the link now owns."""
+class AiomqttSession(aiomqtt.Client):
+    """One session over `tcp`, a connected socket that the session now owns."""
 
     def __init__(self, tcp: socket.socket, hostname: str, port: int, **options: Any) -> None:
         super().__init__(hostname, port, timeout=ANSWER_TIMEOUT_S, **options)

@@ -3,20 +3,20 @@
 import asyncio
 from dataclasses import dataclass, field
 
-from streamsched.broker import BrokerSettings
 from streamsched.engine.desk import Desk
 from streamsched.journal.sqlite import SqliteJournal
+from streamsched.node.presence import Presence
+from streamsched.node.runner import Runner, Session
+from streamsched.node.timings import Timings
 from streamsched.protocol.topics import Topics
-from streamsched.service.presence import Presence
-from streamsched.service.runner import Runner, Session
-from streamsched.service.settings import Settings
-from streamsched.service.vitals import Vitals
+from streamsched.settings.broker import BrokerSettings
+from streamsched.settings.service import Settings
 
 
 @dataclass(slots=True)
 class NodeState:
     settings: Settings
-    vitals: Vitals = field(default_factory=Vitals)
+    timings: Timings = field(default_factory=Timings)
     # A single node has one runner for all its lanes; a cluster node has one for each that it owns.
     runners: dict[str, Runner] = field(default_factory=dict)
     # In a cluster, the node that owns each lane, including lanes that are not here.
@@ -56,7 +56,7 @@ async def run_alone(state: NodeState, broker: BrokerSettings, journal: SqliteJou
         Presence(topics, settings.node),
         look_for_rivals=bool(settings.broker),
     )
-    runner = state.runners[""] = await Runner.recover(settings, journal, session, state.vitals)
+    runner = state.runners[""] = await Runner.recover(settings, journal, session, state.timings)
     state.problem = None
 
     async def announce() -> None:

@@ -11,8 +11,8 @@ from streamsched.engine.delivery import Delivery
 from streamsched.engine.engine import Batch, Engine
 from streamsched.engine.quarantine import Poisoned
 from streamsched.journal.store import Store
+from streamsched.node.timings import Timings
 from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
-from streamsched.service.vitals import Vitals
 
 _SLICE_NS = 3 * MILLISECOND_NS
 # Slots can come so thick that other work never fits between them. It then gets a little anyway.
@@ -25,7 +25,7 @@ _ROWS_A_STEP = 8
 _MESSAGES_A_TURN = 256
 
 
-class Link(Protocol):
+class Publisher(Protocol):
     @property
     def room(self) -> int: ...
     def publish(self, topic: str, payload: bytes, token: Any, *, retain: bool) -> None: ...
@@ -39,19 +39,19 @@ class Pipeline:
         store: Store,
         clock: Callable[[], int],
         acknowledge: Callable[[Any], None],
-        vitals: Vitals,
+        timings: Timings,
     ) -> None:
         self.engine = engine
         self.store = store
         self.delivery = Delivery(engine)
         self._clock = clock
         self._acknowledge = acknowledge
-        self._vitals = vitals
+        self._timings = timings
         self._put_off_ns: int | None = None
         self._changed_ns: int | None = None
         self._surveyed_ns = 0
 
-    async def turn(self, link: Link | None, *, save_all: bool = False) -> None:
+    async def turn(self, connection: Publisher | None, *, save_all: bool = False) -> None:
         engine, store = self.engine, self.store
         try:
             spare_time = await self._decide()
@@ -65,30 +65,30 @@ class Pipeline:
             batch = engine.seal()
             self._changed_ns = None
             await self.commit(batch)
-            self.release(batch, link)
-        elif link:
-            self._publish(link)
+            self.release(batch, connection)
+        elif connection:
+            self._publish(connection)
 
     async def commit(self, batch: Batch) -> None:
         if batch.changes:
             started_ns = self._clock()
             await self.store.commit(batch.changes)
-            self._vitals.commit_seconds.observe(max(0, self._clock() - started_ns) / SECOND_NS)
+            self._timings.commit_seconds.observe(max(0, self._clock() - started_ns) / SECOND_NS)
 
-    def release(self, batch: Batch, link: Link | None) -> None:
+    def release(self, batch: Batch, connection: Publisher | None) -> None:
         self.engine.outbox.queue(batch.messages)
         for token in batch.handled:
             self._acknowledge(token)
-        if link:
-            self._publish(link)
+        if connection:
+            self._publish(connection)
 
     def next_tick_ns(self) -> int | None:
         return self.engine.timers.next_ns if self.engine.context.dispatching else None
 
-    def next_work_ns(self, link: Link) -> int | None:
+    def next_work_ns(self, connection: Publisher) -> int | None:
         """When a turn would next have something to do, other than a tick."""
         engine, now_ns = self.engine, self._clock()
-        if engine.has_news or engine.outbox.can_send(link.room):
+        if engine.has_news or engine.outbox.can_send(connection.room):
             return now_ns
         if engine.has_changes and self._changed_ns is None:
             self._changed_ns = now_ns
@@ -138,17 +138,19 @@ class Pipeline:
             if not busy or (heed_slots and self._slot_is_near(now_ns)):
                 return
 
-    def _publish(self, link: Link) -> None:
+    def _publish(self, connection: Publisher) -> None:
         now_ns = self._clock()
-        for room in range(link.room, 0, -1)[:_MESSAGES_A_TURN]:
+        for room in range(connection.room, 0, -1)[:_MESSAGES_A_TURN]:
             if (message := self.delivery.next_message(now_ns, room)) is None:
                 break
-            link.publish(message.topic, message.body, message, retain=message.channel == "status")
+            connection.publish(
+                message.topic, message.body, message, retain=message.channel == "status"
+            )
             if message.attempt:
-                self._vitals.lateness_seconds.observe(
+                self._timings.lateness_seconds.observe(
                     (now_ns - message.attempt.starts_ns) / SECOND_NS
                 )
-        link.flush()
+        connection.flush()
 
     def _lingered(self, now_ns: int) -> bool:
         return self._changed_ns is not None and abs(now_ns - self._changed_ns) >= _LINGER_NS

@@ -1,4 +1,4 @@
-"""Run as `tether.py PARENT_PID PROGRAM ARGS...` to become a program that dies with its parent.
+"""Run as `die_with_parent.py PARENT_PID PROGRAM ARGS...` to become a program that does so.
 
 Linux only. It is a script because `preexec_fn` is not safe in a process with threads.
 """

@@ -10,25 +10,18 @@ from itertools import count
 from typing import Self
 
 from streamsched import log
-from streamsched.broker import (
-    BrokerError,
-    BrokerRefused,
-    BrokerSettings,
-    Connection,
-    Incoming,
-    backoff,
-    connect,
-)
+from streamsched.broker import BrokerError, BrokerRefused, Connection, Incoming, backoff, connect
 from streamsched.engine.clock import earliest
 from streamsched.engine.engine import Engine, Letter
 from streamsched.engine.outbox import Outgoing
-from streamsched.engine.settings import EngineSettings
 from streamsched.journal.interface import Journal
 from streamsched.journal.store import Store
+from streamsched.node.pipeline import Pipeline
+from streamsched.node.presence import Presence
+from streamsched.node.timings import Timings
 from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
-from streamsched.service.pipeline import Pipeline
-from streamsched.service.presence import Presence
-from streamsched.service.vitals import Vitals
+from streamsched.settings.broker import BrokerSettings
+from streamsched.settings.lanes import EngineSettings
 
 # The event loop's timers may be a millisecond late, so the last stretch is a plain sleep.
 _EARLY_WAKE_NS = 3 * MILLISECOND_NS // 2
@@ -49,13 +42,13 @@ class Session:
 
 
 class Runner:
-    def __init__(self, engine: Engine, store: Store, session: Session, vitals: Vitals) -> None:
+    def __init__(self, engine: Engine, store: Store, session: Session, timings: Timings) -> None:
         self.engine = engine
         self.store = store
         self.connected = False
         self.ready = asyncio.Event()
         self._session = session
-        self._pipeline = Pipeline(engine, store, time.time_ns, _acknowledge, vitals)
+        self._pipeline = Pipeline(engine, store, time.time_ns, _acknowledge, timings)
         self._stopping = asyncio.Event()
         self._wake: asyncio.Future[None] | None = None
         self._overflowed = False
@@ -67,7 +60,7 @@ class Runner:
         settings: EngineSettings,
         journal: Journal,
         session: Session,
-        vitals: Vitals,
+        timings: Timings,
         owns: Callable[[str], bool] = lambda lane: True,
     ) -> Self:
         store, run, serial = Store(journal), secrets.token_hex(6), count(1)
@@ -76,7 +69,7 @@ class Runner:
         engine = await asyncio.to_thread(
             Engine, settings, tables, time.time_ns(), lambda: f"{run}-{next(serial)}", owns
         )
-        return cls(engine, store, session, vitals)
+        return cls(engine, store, session, timings)
 
     def stop(self) -> None:
         """Have `run` finish what it has taken in, and return."""
@@ -130,27 +123,29 @@ class Runner:
             on_confirm=self._on_confirm,
             persistent=True,
             will=(presence.topic, presence.message(online=False)) if presence else None,
-        ) as link:
-            await link.subscribe(session.filters)
+        ) as connection:
+            await connection.subscribe(session.filters)
             if presence:
-                await link.subscribe([presence.probe_topic], qos=0)
-                await link.send(presence.topic, presence.message(online=True), retain=True)
-            link.lost.add_done_callback(lambda _: self._rouse())
-            log.info("broker.connected", address=link.address, client_id=session.client_id)
+                await connection.subscribe([presence.probe_topic], qos=0)
+                await connection.send(presence.topic, presence.message(online=True), retain=True)
+            connection.lost.add_done_callback(lambda _: self._rouse())
+            log.info("broker.connected", address=connection.address, client_id=session.client_id)
             self.connected = True
             self._pipeline.delivery.connected(time.time_ns())
-            await self._serve(link)
-            await self._drain(link)
+            await self._serve(connection)
+            await self._drain(connection)
             if presence:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_SETTLE_S):
-                        await link.send(presence.topic, presence.message(online=False), retain=True)
+                        await connection.send(
+                            presence.topic, presence.message(online=False), retain=True
+                        )
 
-    async def _serve(self, link: Connection) -> None:
+    async def _serve(self, connection: Connection) -> None:
         engine, presence = self.engine, self._session.presence
         settled = time.monotonic() + _SETTLE_S
         while not self._stopping.is_set():
-            await self._turn(link)
+            await self._turn(connection)
             # Waiting for the first statuses to land lets a script read them as soon as it is told.
             if not self.ready.is_set() and (
                 (engine.outbox.drained and engine.report_ns != 0) or time.monotonic() > settled
@@ -158,18 +153,18 @@ class Runner:
                 self.ready.set()
             if self._probed and presence:
                 self._probed = False
-                link.publish(presence.topic, presence.message(online=True), retain=True)
+                connection.publish(presence.topic, presence.message(online=True), retain=True)
             if self._overflowed and not engine.inbox_bytes:
                 raise BrokerError("reconnecting, to be sent again what did not fit in memory")
-            await self._idle(link)
+            await self._idle(connection)
 
-    async def _drain(self, link: Connection) -> None:
+    async def _drain(self, connection: Connection) -> None:
         engine = self.engine
         engine.context.dispatching = False
         until = time.monotonic() + _DRAIN_S
         while (engine.inbox_bytes or not engine.outbox.drained) and time.monotonic() < until:
-            await self._turn(link)
-            await self._idle(link)
+            await self._turn(connection)
+            await self._idle(connection)
 
     async def _save_all(self) -> None:
         """Store what was taken in, since a broker that has crashed will not send it again."""
@@ -179,18 +174,18 @@ class Runner:
             await self._pipeline.turn(None, save_all=True)
             await asyncio.sleep(0)
 
-    async def _turn(self, link: Connection) -> None:
-        if link.lost.done():
-            raise link.lost.result()
-        await self._pipeline.turn(link)
+    async def _turn(self, connection: Connection) -> None:
+        if connection.lost.done():
+            raise connection.lost.result()
+        await self._pipeline.turn(connection)
 
-    async def _idle(self, link: Connection) -> None:
+    async def _idle(self, connection: Connection) -> None:
         """Let the event loop run until there is work, and wake exactly at the start of a slot."""
         pipeline = self._pipeline
         tick_ns = pipeline.next_tick_ns()
-        wake_ns = earliest(pipeline.next_work_ns(link), tick_ns and tick_ns - _EARLY_WAKE_NS)
+        wake_ns = earliest(pipeline.next_work_ns(connection), tick_ns and tick_ns - _EARLY_WAKE_NS)
         wait_ns = _LONGEST_WAIT_NS if wake_ns is None else wake_ns - time.time_ns()
-        if wait_ns <= 0 or link.lost.done() or self._probed:
+        if wait_ns <= 0 or connection.lost.done() or self._probed:
             await asyncio.sleep(0)
         else:
             loop = asyncio.get_running_loop()
@@ -201,7 +196,7 @@ class Runner:
             finally:
                 timer.cancel()
         if tick_ns is not None and 0 < tick_ns - time.time_ns() <= _EARLY_WAKE_NS:
-            work_ns, now_ns = pipeline.next_work_ns(link), time.time_ns()
+            work_ns, now_ns = pipeline.next_work_ns(connection), time.time_ns()
             if work_ns is None or work_ns > now_ns:
                 time.sleep(max(0, min(tick_ns - now_ns, _EARLY_WAKE_NS)) / SECOND_NS)
 
@@ -209,20 +204,20 @@ class Runner:
         if self._wake is not None and not self._wake.done():
             self._wake.set_result(None)
 
-    def _on_message(self, link: Connection, incoming: Incoming) -> None:
+    def _on_message(self, connection: Connection, incoming: Incoming) -> None:
         engine, presence = self.engine, self._session.presence
         if presence and incoming.topic == presence.probe_topic:
             self._probed = True
         elif incoming.retained:
             log.warning("message.retained_ignored", topic=incoming.topic)
-            link.ack(incoming)
+            connection.ack(incoming)
         elif self._overflowed or self._stopping.is_set():
             pass  # Unacknowledged, so the broker keeps it for the next connection.
         elif engine.inbox_bytes >= engine.settings.limits.max_incoming_bytes:
             log.warning("message.overflow", qos=incoming.qos)
             self._overflowed = True
         else:
-            token = (link, incoming)
+            token = (connection, incoming)
             engine.receive(Letter(incoming.topic, incoming.payload, time.time_ns(), token))
         self._rouse()
 

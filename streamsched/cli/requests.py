@@ -1,0 +1,81 @@
+"""The commands that make one request of a lane, through the client's method of the same name."""
+
+import argparse
+from collections.abc import Callable
+
+from streamsched.cli.options import (
+    WINDOW_FIELDS,
+    add_connection_arguments,
+    add_window_arguments,
+    given,
+    number_or_text,
+)
+from streamsched.cli.output import ask
+from streamsched.errors import StreamschedError
+
+# Adds a command's own arguments, and returns the names of those that the client is given.
+_Declare = Callable[[argparse.ArgumentParser], tuple[str, ...]]
+
+
+def _by_id(parser: argparse.ArgumentParser) -> tuple[str, ...]:
+    parser.add_argument("id", metavar="ID", help="the job's id")
+    return ("id",)
+
+
+def _amend(parser: argparse.ArgumentParser) -> tuple[str, ...]:
+    add_window_arguments(parser)
+    return *_by_id(parser), *WINDOW_FIELDS
+
+
+def _ack(parser: argparse.ArgumentParser) -> tuple[str, ...]:
+    _by_id(parser)
+    parser.add_argument(
+        "status", nargs="?", choices=["done", "failed"], default="done", help="default: done"
+    )
+    parser.add_argument("--attempt", type=int, metavar="N", help="the attempt that this answers")
+    parser.add_argument("--detail", metavar="TEXT", help="why it failed")
+    return "id", "status", "attempt", "detail"
+
+
+def _advance(parser: argparse.ArgumentParser) -> tuple[str, ...]:
+    parser.add_argument("to", type=int, metavar="SLOT", help="run every slot before this one")
+    return ("to",)
+
+
+def _pause(parser: argparse.ArgumentParser) -> tuple[str, ...]:
+    end = parser.add_mutually_exclusive_group()
+    end.add_argument("--until", type=number_or_text, metavar="TIME", help="when to resume")
+    end.add_argument("--resume-in", type=number_or_text, metavar="SPAN", help="the same, from now")
+    return "until", "resume_in"
+
+
+def _configure(parser: argparse.ArgumentParser) -> tuple[str, ...]:
+    parser.add_argument("--machines", type=int, metavar="N", help="jobs a slot")
+    parser.add_argument(
+        "--slot", type=number_or_text, metavar="LENGTH", help="a wall lane's slot, such as 250ms"
+    )
+    return "machines", "slot"
+
+
+COMMANDS: dict[str, _Declare] = {
+    "cancel": _by_id,
+    "amend": _amend,
+    "lookup": _by_id,
+    "advance": _advance,
+    "ack": _ack,
+    "pause": _pause,
+    "resume": lambda _: (),
+    "configure": _configure,
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(fields=COMMANDS[parser.get_default("command")](parser))
+    add_connection_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    fields = given(arguments, arguments.fields)
+    if arguments.command == "amend" and fields.keys() == {"id"}:
+        raise StreamschedError("say what to change, as in --deadline-in 5s or --priority 2")
+    return ask(arguments, lambda client: getattr(client, arguments.command)(**fields))

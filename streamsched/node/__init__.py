@@ -1,0 +1,1 @@
+"""The loop that joins an engine to its journal and broker, and a node's state."""

@@ -1,0 +1,53 @@
+"""Passwords and certificates from files. They are read for each connection, so may be rotated.
+
+`prefix` is what the settings' names start with, for the errors.
+"""
+
+import ssl
+from pathlib import Path
+
+from pydantic import SecretStr
+
+from streamsched.errors import StreamschedError
+
+_MAX_PASSWORD_BYTES = 65_535  # the most that MQTT can carry
+
+
+class CredentialError(StreamschedError):
+    """A file named in the settings cannot be used."""
+
+
+def read_password(given: SecretStr | None, path: Path | None, prefix: str = "") -> str | None:
+    if path is None:
+        return None if given is None else given.get_secret_value()
+    where = f"{prefix}password_file {path}"
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_PASSWORD_BYTES + 1)
+        password = content.decode("utf-8-sig").rstrip("\r\n")
+    except OSError as error:
+        raise CredentialError(f"cannot read {where}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise CredentialError(f"{where} is not UTF-8 text") from None
+    if not password or len(content) > _MAX_PASSWORD_BYTES:
+        raise CredentialError(f"{where} must hold 1 to {_MAX_PASSWORD_BYTES} bytes")
+    return password
+
+
+def tls_context(
+    ca_file: Path | None, cert_file: Path | None, key_file: Path | None, prefix: str = ""
+) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise CredentialError(f"cannot use {prefix}ca_file {ca_file}: {error.strerror}") from None
+    if cert_file is not None:
+        try:
+            # The empty password makes an encrypted key fail, rather than prompt.
+            context.load_cert_chain(cert_file, key_file, password="")
+        except OSError as error:
+            raise CredentialError(
+                f"cannot use {prefix}cert_file {cert_file} with its key, which must match it "
+                f"and be unencrypted PEM: {error.strerror}"
+            ) from None
+    return context
