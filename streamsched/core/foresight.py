@@ -1,6 +1,9 @@
 """Translates between a lane's slots and the matching's positions."""
 
+from collections.abc import Iterator
+
 from streamsched.core.calendar import Calendar
+from streamsched.core.gradual import empty_gradually
 from streamsched.core.matching import Matching
 from streamsched.core.model import Witness
 from streamsched.core.queue import Entry
@@ -30,6 +33,21 @@ class Foresight:
 
     def run(self, entry: Entry) -> None:
         self.matching.run(self._withdraw(entry))
+
+    def remove_for_front(self, entry: Entry, *, may_swap: bool) -> bool:
+        """Remove a job, and say whether the others can then spare it the first position.
+
+        With `may_swap`, it is enough that no more of them would miss than before.
+        """
+        matching, before = self.matching, self.matching.unseated
+        self.remove(entry)
+        if may_swap and matching.unseated < before:
+            return True
+        return matching.vacancy(matching.floor, matching.floor + 1) is not None
+
+    def dismantle(self) -> Iterator[None]:
+        yield from empty_gradually(self._claims, self._entries)
+        yield from self.matching.dismantle()
 
     def fits(self, entry: Entry) -> bool:
         return self.matching.vacancy(*self._window(entry)) is not None

@@ -69,20 +69,23 @@ class Lane:
             raise ValueError(f"job {job.id!r} is already pending")
         entry = JobEntry(job, next(self._arrivals))
         conflict = self._scheduler.admit(entry)
-        if conflict and conflict.refused:
-            earliest = self._scheduler.earliest_deadline(job.release)
+        if conflict is None:
+            self._entries[job.id] = entry
+            return []
+        assert conflict.witness is not None
+        if conflict.refused:
+            earliest = self._scheduler.earliest_deadline(entry)
             return [Rejected(job, self.now, conflict.witness, earliest)]
         self._entries[job.id] = entry
-        if conflict is None:
-            return []
-        if conflict.shed:
-            del self._entries[conflict.shed.job.id]
-            return [Shed(conflict.shed.job, self.now, conflict.witness)]
+        for victim in conflict.shed:
+            del self._entries[victim.job.id]
+            return [Shed(victim.job, self.now, conflict.witness)]
         return [Overload(job, self.now, conflict.witness), *self.advance(self.now)]
 
     def would_overload(self, job: Job) -> Witness | None:
         """The proof that `job` would not fit, or None if it would. Changes nothing."""
-        return self._scheduler.would_overload(JobEntry(job, 0))
+        conflict = self._scheduler.would_overload(JobEntry(job, 0))
+        return None if conflict is None else conflict.witness
 
     def cancel(self, job_id: str) -> bool:
         """Withdraw a job, and say whether it was pending."""

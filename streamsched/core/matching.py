@@ -21,6 +21,7 @@ from typing import Any
 
 from sortedcontainers import SortedList
 
+from streamsched.core.gradual import empty_gradually
 from streamsched.core.seats import Claim, Measure, Seats
 
 _EARLIEST = Measure(attrgetter("lo"), min)
@@ -83,6 +84,9 @@ class _Unseated:
     def ending(self, after: int, until: int, *, reverse: bool = False) -> Iterator[Claim]:
         rows = self._rows.irange((after + 1,), (until + 1,), reverse=reverse)
         return (row[1] for row in rows)
+
+    def dismantle(self) -> Iterator[None]:
+        return empty_gradually(self._rows, self._los)
 
     def first(self) -> list[Claim]:
         return [row[1] for row in self._rows[:1]]
@@ -172,6 +176,9 @@ class Matching:
         if (window := self._tight.around(lo)) and hi <= window[1]:
             return None
         return self._search(lo, hi, last, self._seats.first_free(hi))
+
+    def dismantle(self) -> Iterator[None]:
+        return chain(self._seats.dismantle(), self._crowded.dismantle(), self._empty.dismantle())
 
     def _search(self, lo: int, hi: int, free_left: int, free_right: int) -> int | None:
         """Move claims out of a full range toward the nearest free position on either side."""

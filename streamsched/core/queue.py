@@ -6,13 +6,17 @@ earlier, so B is on time in A's old slot. If it never runs A, run A in B's place
 loses a job. So choosing A, and dropping jobs once they expire, misses as few as any schedule.
 """
 
-from collections.abc import Iterator
-from heapq import heapify, heappop, heappush
+from collections.abc import Callable, Iterator
+from heapq import heappop, heappush
 from typing import Any, Generic, TypeVar
 
+from streamsched.core.gradual import empty_gradually
 from streamsched.core.seats import Claim
 
 _TOLERATED_STALE_NODES = 1024
+# Rebuilding a large heap would take longer than a slot, so each removal looks at a few nodes.
+_SWEPT_A_REMOVAL = 4
+_STRIDE = 2_654_435_761  # a prime, so that those are spread over the heap
 
 
 class Entry(Claim):
@@ -29,6 +33,24 @@ class Entry(Claim):
         # Removal only clears this; the heap drops a node that its entry no longer points to.
         self.node: tuple[int, int, Any] | None = None
 
+    @property
+    def cost(self) -> int:
+        return 1
+
+    @property
+    def group(self) -> str | None:
+        return None
+
+    @property
+    def place_in_group(self) -> tuple[int, int]:
+        """What an ordered group is sorted by."""
+        return self.release, self.order
+
+    @property
+    def aim(self) -> int | None:
+        """For a keyed job, the deadline of its key's oldest unsent update. It never expires."""
+        return None
+
 
 E = TypeVar("E", bound=Entry)
 
@@ -38,7 +60,10 @@ class EdfQueue(Generic[E]):
         self._waiting: list[tuple[int, int, E]] = []
         self._ready: list[tuple[int, int, E]] = []
         self._late: list[tuple[int, int, E]] = []
+        # Released jobs whose aim is before their deadline, by aim. They are in `_ready` too.
+        self._aiming: list[tuple[int, int, Any]] = []
         self._size = 0
+        self._swept = 0
 
     def __len__(self) -> int:
         return self._size
@@ -62,13 +87,23 @@ class EdfQueue(Generic[E]):
         self._size -= 1
         heaps = (self._waiting, self._ready, self._late)
         if sum(map(len, heaps)) > 2 * self._size + _TOLERATED_STALE_NODES:
-            for heap in heaps:
-                heap[:] = [node for node in heap if node[2].node is node]
-                heapify(heap)
+            for _ in range(_SWEPT_A_REMOVAL):
+                self._swept += 1
+                for heap in filter(None, heaps):
+                    _sweep(heap, self._swept * _STRIDE % len(heap), _is_current)
 
-    def release(self, now: int) -> None:
+    def release(self, now: int, at_most: int = -1) -> bool:
+        """Move the jobs that are due among the released. True if `at_most` left some behind."""
         while (wake := _top(self._waiting)) is not None and wake <= now:
+            if not at_most:
+                return True
+            at_most -= 1
             self._make_ready(heappop(self._waiting)[2])
+        return False
+
+    def peek(self) -> E | None:
+        """The released job with the earliest deadline, unless it is late."""
+        return None if _top(self._ready) is None else self._ready[0][2]
 
     def pop(self) -> E | None:
         """The released job with the earliest deadline; a late one only if there is no other."""
@@ -97,9 +132,54 @@ class EdfQueue(Generic[E]):
         """Likewise, the jobs not yet released."""
         return _in_order(self._waiting)
 
+    def by_lateness(self) -> Iterator[E | None]:
+        return _in_order(self._late)
+
+    def has_aims(self) -> bool:
+        aiming = self._aiming
+        while aiming and not _aim_is_current(aiming[0]):
+            heappop(aiming)
+        return bool(aiming)
+
+    def by_aim(self) -> Iterator[E | None]:
+        """Likewise, the released jobs whose aim is before their deadline."""
+        return (node[2][2] if _aim_is_current(node) else None for node in _nodes(self._aiming))
+
+    def dismantle(self) -> Iterator[None]:
+        return empty_gradually(self._waiting, self._ready, self._late, self._aiming)
+
     def _make_ready(self, entry: E) -> None:
         entry.node = node = (entry.deadline, entry.order, entry)
-        heappush(self._late if entry.late else self._ready, node)
+        if entry.late:
+            heappush(self._late, node)
+            return
+        heappush(self._ready, node)
+        if (aim := entry.aim) is not None and aim < entry.deadline:
+            aiming = self._aiming
+            heappush(aiming, (aim, entry.order, node))
+            for _ in range(_SWEPT_A_REMOVAL):
+                self._swept += 1
+                _sweep(aiming, self._swept * _STRIDE % len(aiming), _aim_is_current)
+
+
+_Node = tuple[int, int, Any]
+
+
+def _is_current(node: _Node) -> bool:
+    return node[2].node is node
+
+
+def _aim_is_current(node: _Node) -> bool:
+    return _is_current(node[2])
+
+
+def _sweep(heap: list[_Node], index: int, is_current: Callable[[_Node], bool]) -> None:
+    """Drop the node at `index` if it is stale. Its ancestors move down, which frees the top."""
+    if not is_current(heap[index]):
+        while index:
+            parent = (index - 1) // 2
+            heap[index], index = heap[parent], parent
+        heappop(heap)
 
 
 def _top(heap: list[tuple[int, int, E]]) -> int | None:
@@ -112,9 +192,15 @@ def _top(heap: list[tuple[int, int, E]]) -> int | None:
 
 
 def _in_order(heap: list[tuple[int, int, E]]) -> Iterator[E | None]:
-    frontier = [(heap[0], 0)] if heap else []
+    return (node[2] if node[2].node is node else None for node in _nodes(heap))
+
+
+def _nodes(heap: list[_Node]) -> Iterator[_Node]:
+    frontier, size = [(heap[0], 0)] if heap else [], len(heap)
     while frontier:
         node, index = heappop(frontier)
-        yield node[2] if node[2].node is node else None
-        for child in range(2 * index + 1, min(2 * index + 3, len(heap))):
+        yield node
+        if (child := 2 * index + 1) < size:
             heappush(frontier, (heap[child], child))
+            if child + 1 < size:
+                heappush(frontier, (heap[child + 1], child + 1))

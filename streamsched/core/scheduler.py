@@ -1,34 +1,23 @@
-"""One lane's decisions: who is admitted, who runs in each slot, and who has missed."""
+"""A slot lane's decisions: who is admitted, who runs in each slot, and who has missed."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice, takewhile
 from typing import Generic, cast
 
 from streamsched.core.calendar import Calendar
 from streamsched.core.foresight import Foresight
+from streamsched.core.interface import Conflict, Loss
 from streamsched.core.model import OnMiss, OverloadPolicy, Witness
 from streamsched.core.queue import E, EdfQueue, Entry
 
-
-@dataclass(slots=True)
-class Conflict(Generic[E]):
-    """An arrival that did not fit. It was still queued, unless it was refused or is `shed`."""
-
-    witness: Witness
-    refused: bool = False
-    shed: E | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Loss:
-    """Open slots that passed while jobs waited, and the misses that this made unavoidable."""
-
-    slots: int
-    misses: int = 0
-    witness: Witness | None = None
+_RELEASED_A_PIECE = 128
+_JOBS_CONSIDERED = 64
+_JUMPS_TRIED = 4
 
 
 class Scheduler(Generic[E]):
+    """`interface.Schedule` describes the methods."""
+
     def __init__(
         self,
         calendar: Calendar,
@@ -47,6 +36,13 @@ class Scheduler(Generic[E]):
         # The first view is the truth. A second one holds arrivals to the margin.
         margins = sorted({0, margin}) if foresee else []
         self._views = [Foresight(calendar, now, spare) for spare in margins]
+        self._unreported: Loss | None = None
+
+    def __len__(self) -> int:
+        return len(self.queue)
+
+    def __iter__(self) -> Iterator[E]:
+        return iter(self.queue)
 
     @property
     def unavoidable_misses(self) -> int:
@@ -59,51 +55,42 @@ class Scheduler(Generic[E]):
     def witness(self, doomed: Entry) -> Witness:
         return self._views[0].witness(doomed, self.now, pending=True)
 
-    def would_overload(self, entry: Entry) -> Witness | None:
+    def would_overload(self, entry: E) -> Conflict[E] | None:
         view = self._blocking_view(entry)
-        return None if view is None else view.witness(entry, self.now, pending=False)
+        return None if view is None else Conflict(view.witness(entry, self.now, pending=False))
 
-    def earliest_deadline(self, release: int) -> int:
-        return max(view.earliest_deadline(release) for view in self._views)
+    def earliest_deadline(self, entry: E) -> int:
+        return max(view.earliest_deadline(entry.release) for view in self._views)
 
     def admit(self, entry: E) -> Conflict[E] | None:
-        """Apply the overload policy to an arrival."""
         if self._overload == "warn" or (view := self._blocking_view(entry)) is None:
-            return None if self.place(entry) else Conflict(self.witness(entry))
+            return self.place(entry)
         witness = view.witness(entry, self.now, pending=False)
         if self._overload == "reject":
             return Conflict(witness, refused=True)
         victim = cast(E, view.victim(entry))
         if victim is not entry:
             self.remove(victim)
-            self.place(entry)
-        return Conflict(witness, shed=victim)
+            self._add(entry)
+        return Conflict(witness, shed=(victim,))
 
     def replace(self, old: E, new: E) -> Conflict[E] | None:
-        """Swap two jobs in one step. If `new` would be refused or shed, `old` stays as it was."""
         if self.remove_to_replace(old) or new.late:
-            self.place(new)
+            self._add(new)
             return None
         conflict = self.admit(new)
-        if conflict and (conflict.refused or conflict.shed is new):
-            self.place(old)
+        if conflict and (conflict.refused or new in conflict.shed):
+            self._add(old)
             return Conflict(conflict.witness, refused=True)
         return conflict
 
     def remove_to_replace(self, old: E) -> bool:
-        """Remove a job. True if that averts a miss, so that no successor can make things worse."""
         before = [view.matching.unseated for view in self._views]
         self.remove(old)
         return all(v.matching.unseated < was for v, was in zip(self._views, before, strict=True))
 
-    def place(self, entry: E) -> bool:
-        """Queue a job whatever the policy; false if that makes one more miss unavoidable."""
-        self.queue.push(entry, self.now)
-        if entry.late or not self._views:
-            return True
-        for view in self._views[1:]:
-            view.add(entry)
-        return self._views[0].add(entry)
+    def place(self, entry: E) -> Conflict[E] | None:
+        return None if self._add(entry) else Conflict(self.witness(entry))
 
     def remove(self, entry: E) -> None:
         self.queue.remove(entry)
@@ -112,7 +99,6 @@ class Scheduler(Generic[E]):
                 view.remove(entry)
 
     def next_event(self) -> int | None:
-        """The first slot at whose start a job runs, is released or is missed."""
         queue = self.queue
         first = queue.next_release()
         if queue.has_released():
@@ -121,8 +107,14 @@ class Scheduler(Generic[E]):
             first = soonest if first is None else min(first, soonest)
         return first
 
+    def next_deadline(self) -> int | None:
+        self.release_some()
+        return self.queue.next_deadline()
+
+    def release_some(self) -> bool:
+        return self.queue.release(self.now, _RELEASED_A_PIECE)
+
     def expire_one(self, reached: int) -> E | None:
-        """Take out a job whose deadline is `reached` or earlier; a `late` lane queues it again."""
         self.queue.release(self.now)
         deadline = self.queue.next_deadline()
         if deadline is None or deadline > reached:
@@ -135,20 +127,56 @@ class Scheduler(Generic[E]):
             self.queue.push(entry, self.now)
         return entry
 
-    def step(self, to: int) -> list[E]:
-        """Run slot `now`, or else skip the idle slots up to `to`. Expire jobs first."""
+    def run(
+        self, to: int, room: int | None = None, unready: Callable[[E], bool] | None = None
+    ) -> Iterator[E]:
+        queue, machines = self.queue, self.calendar.machines
         event = self.next_event()
         if event is None or event > self.now:
             self._move(to if event is None else min(event, to))
-            return []
-        running: list[E] = []
-        while len(running) < self.calendar.machines and (entry := self.queue.pop()):
-            running.append(entry)
-            if not entry.late:
-                for view in self._views:
-                    view.run(entry)
-        self._move(self.now + 1)
-        return running
+            return
+        for _ in range(machines if room is None else min(machines, room)):
+            if not ((unready or queue.has_aims()) and (entry := self._out_of_turn(unready))):
+                if (entry := queue.pop()) is None:
+                    break
+                if not entry.late:
+                    for view in self._views:
+                        view.run(entry)
+            yield entry
+        if room is None or room >= machines or not queue.has_released():
+            self._move(self.now + 1)
+        elif (loss := self.lose(self.now + 1)).misses:
+            self._unreported = loss
+
+    @property
+    def unsettled(self) -> bool:
+        return self._unreported is not None
+
+    def settle(self) -> Loss | None:
+        loss, self._unreported = self._unreported, None
+        return loss
+
+    def upcoming(self, until: int, most: int) -> Iterable[E]:
+        queue, position = self.queue, self.calendar.position
+        most = max(0, min(most, position(until) - position(self.now)))
+        found = _first(chain(queue.by_deadline(), queue.by_lateness()), most)
+        if queue.has_aims():
+            found += _first(queue.by_aim(), most)
+        if (release := queue.next_release()) is not None and release < until:
+            soon = takewhile(lambda each: not each or each.release < until, queue.by_release())
+            found += _first(soon, most)
+        return found
+
+    def by_deadline(self) -> Iterator[E | None]:
+        return self.queue.by_deadline()
+
+    def by_release(self) -> Iterator[E | None]:
+        return self.queue.by_release()
+
+    def dismantle(self) -> Iterator[None]:
+        yield from self.queue.dismantle()
+        for view in self._views:
+            yield from view.dismantle()
 
     def advance(self, to: int) -> Iterator[tuple[E, int, int | None]]:
         """Run every slot before `to`, yielding job, slot and machine; no machine means missed."""
@@ -157,11 +185,10 @@ class Scheduler(Generic[E]):
                 yield missed, self.now, None
             if (slot := self.now) >= to:
                 return
-            for machine, entry in enumerate(self.step(to)):
+            for machine, entry in enumerate(self.run(to)):
                 yield entry, slot, machine
 
     def lose(self, to: int) -> Loss:
-        """Let the slots before `to` pass with nothing run."""
         if to <= self.now:
             return Loss(0)
         if not self.queue.has_released():
@@ -176,6 +203,50 @@ class Scheduler(Generic[E]):
         last = cast(Entry, max(doomed, key=lambda claim: claim.hi))
         return Loss(slots, len(doomed), self.witness(last))
 
+    def _add(self, entry: E) -> bool:
+        """Queue a job; false if that makes one more miss unavoidable."""
+        self.queue.push(entry, self.now)
+        if entry.late or not self._views:
+            return True
+        for view in self._views[1:]:
+            view.add(entry)
+        return self._views[0].add(entry)
+
+    def _out_of_turn(self, unready: Callable[[E], bool] | None) -> E | None:
+        """Run a job ahead of the most urgent: for its key's aim, or as that one is unready."""
+        queue = self.queue
+        if (first := queue.peek()) is None:
+            return None
+        blocked = unready is not None and unready(first)
+        rivals: Iterable[E] = ()
+        if queue.has_aims():
+            turn = _turn(first)
+            aiming = filter(None, islice(queue.by_aim(), _JOBS_CONSIDERED))
+            rivals = takewhile(lambda each: _turn(each) < turn, aiming)
+        elif not blocked:
+            return None
+        if blocked:
+            rivals = chain(rivals, filter(None, islice(queue.by_deadline(), _JOBS_CONSIDERED)))
+        ready = (each for each in rivals if not (unready and unready(each)))
+        # Where a miss is certain, keys take turns at it; a job with no key keeps its place.
+        may_swap = blocked or first.aim is not None
+        for rival in islice(ready, _JUMPS_TRIED):
+            if self._jump(rival, may_swap=may_swap):
+                return rival
+        return None
+
+    def _jump(self, entry: E, *, may_swap: bool) -> bool:
+        """Give `entry` the next position, unless that makes one more miss unavoidable."""
+        harmless = [view.remove_for_front(entry, may_swap=may_swap) for view in self._views]
+        for view in self._views:
+            if all(harmless):
+                view.matching.lose(view.matching.floor + 1)
+            else:
+                view.add(entry)
+        if all(harmless):
+            self.queue.remove(entry)
+        return all(harmless)
+
     def _move(self, now: int) -> None:
         self.now = now
         for view in self._views:
@@ -186,3 +257,11 @@ class Scheduler(Generic[E]):
             if not view.fits(entry):
                 return view
         return None
+
+
+def _turn(entry: Entry) -> tuple[int, int]:
+    return entry.deadline if entry.aim is None else min(entry.aim, entry.deadline), entry.order
+
+
+def _first(entries: Iterable[E | None], most: int) -> list[E]:
+    return list(islice(filter(None, islice(entries, 2 * most + _JOBS_CONSIDERED)), most))

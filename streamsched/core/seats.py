@@ -4,9 +4,11 @@ Positions are grouped into blocks of 32, blocks into blocks of 32, and so on. On
 are in use are stored, so memory follows the number of jobs and not the size of their times.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
+
+from streamsched.core.gradual import empty_gradually
 
 _SHIFT = 5
 _MASK = (1 << _SHIFT) - 1
@@ -124,6 +126,9 @@ class Seats:
         for below in reversed(range(level)):
             index = index << _SHIFT | self._rows[below][index][measure].index(score)
         return self.claims[index]
+
+    def dismantle(self) -> Iterator[None]:
+        return empty_gradually(self.claims, *self._full, *self._rows)
 
     def _scores(self, level: int, start: int, end: int, measure: Measure) -> list[Any]:
         """The scores of some neighbours within one block, working out those not yet known."""

@@ -104,9 +104,9 @@ class Desk:
         holder = lane.jobs.by_key.get(request.key or "")
         replaced = holder if holder and holder.stage is Stage.PENDING else None
         if not (replaced and scheduler.remove_to_replace(replaced)) and (
-            witness := scheduler.would_overload(ticket)
+            conflict := scheduler.would_overload(ticket)
         ):
-            result.update(fits=False, **lane.infeasible(ticket, witness).fields)
+            result.update(fits=False, **lane.infeasible(ticket, conflict.witness).fields)
         if replaced:
             scheduler.place(replaced)
         return result

@@ -4,8 +4,9 @@ from collections import Counter, OrderedDict
 from dataclasses import dataclass, field
 
 from streamsched.core.calendar import Calendar
+from streamsched.core.interface import Conflict
 from streamsched.core.model import Witness
-from streamsched.core.scheduler import Conflict, Scheduler
+from streamsched.core.scheduler import Scheduler
 from streamsched.engine.context import Context
 from streamsched.engine.outbox import Attempt
 from streamsched.engine.register import Register
@@ -121,8 +122,9 @@ class LiveLane:
         if conflict:
             self._report(ticket, conflict, cause)
 
-    def infeasible(self, ticket: Ticket, witness: Witness) -> Refusal:
-        earliest = self.scheduler.earliest_deadline(ticket.release)
+    def infeasible(self, ticket: Ticket, witness: Witness | None) -> Refusal:
+        assert witness
+        earliest = self.scheduler.earliest_deadline(ticket)
         fields = {"witness": self.describe(witness), "earliest_deadline_slot": earliest}
         if self.timebase.wall:
             fields["earliest_deadline"] = self.timebase.text(earliest)
@@ -172,7 +174,7 @@ class LiveLane:
     def step(self, to: int) -> bool:
         """Run slot `now`, or skip the idle slots up to `to`. True if a job was dispatched."""
         slot = self.now
-        running = self.scheduler.step(to)
+        running = list(self.scheduler.run(to))
         for machine, ticket in enumerate(running):
             self._dispatch(ticket, slot, machine)
         return bool(running)
@@ -244,7 +246,7 @@ class LiveLane:
     def _requeue(self, ticket: Ticket, cause: str) -> None:
         ticket.stage = Stage.PENDING
         self.jobs.save(ticket)
-        if not self.scheduler.place(ticket):
+        if self.scheduler.place(ticket):
             self._warn(ticket.id, cause, self.scheduler.witness(ticket))
 
     def _dispatch(self, ticket: Ticket, slot: int, machine: int) -> None:
@@ -266,7 +268,8 @@ class LiveLane:
             self.delivered(ticket, slot)
 
     def _report(self, arrival: Ticket, conflict: Conflict[Ticket], cause: str) -> None:
-        if (victim := conflict.shed) is None:
+        assert conflict.witness
+        if (victim := next(iter(conflict.shed), None)) is None:
             self._warn(arrival.id, cause, conflict.witness)
             return
         fields = self.voice.job(victim)

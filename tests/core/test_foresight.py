@@ -70,19 +70,19 @@ class SchedulerAgainstRecomputation(RuleBasedStateMachine):
         self.check(conflict.witness, self.pending, margin)
         assert inside((entry.release, entry.deadline), conflict.witness, self.lane.now)
         assert conflict.refused == (self.overload == "reject")
-        assert (conflict.shed is not None) == (self.overload == "shed")
+        assert bool(conflict.shed) == (self.overload == "shed")
         if conflict.refused:
             self.pending = others
-        elif conflict.shed:
-            self.pending.remove(conflict.shed)
+        for shed in conflict.shed:
+            self.pending.remove(shed)
             assert self.misses(self.pending, margin) <= self.misses(others, margin)
             making_room = [entry]
             for other in others:
                 rest = [each for each in others if each is not other]
                 if self.misses([*rest, entry], margin) == self.misses(rest, margin):
                     making_room.append(other)
-            assert weakness(conflict.shed) <= min(map(weakness, making_room))
-            assert conflict.shed in making_room or self.misses(others, margin)
+            assert weakness(shed) <= min(map(weakness, making_room))
+            assert shed in making_room or self.misses(others, margin)
 
     @rule(batch=st.lists(arrivals, min_size=1, max_size=4))
     def submit(self, batch):
@@ -94,7 +94,7 @@ class SchedulerAgainstRecomputation(RuleBasedStateMachine):
     def ask(self, arrival):
         entry = self.entry(arrival)
         assert (self.lane.would_overload(entry) is None) == self.fits(self.pending, entry)
-        entry.deadline = self.lane.earliest_deadline(entry.release)
+        entry.deadline = self.lane.earliest_deadline(entry)
         assert self.fits(self.pending, entry)
         entry.deadline -= 1
         assert not self.fits(self.pending, entry)
@@ -139,6 +139,19 @@ class SchedulerAgainstRecomputation(RuleBasedStateMachine):
             self.pending.remove(entry)
         assert self.lane.unavoidable_misses == foretold
         assert all(entry.deadline > self.lane.now for entry in self.pending)
+
+    @rule(room=st.sampled_from([None, 0, 1]), unready=st.sets(st.integers(0, 3)))
+    def run_one_slot(self, room, unready):
+        """Passing over costs no miss, and unused room is owned up to."""
+        while missed := self.lane.expire_one(self.lane.now):
+            self.pending.remove(missed)
+        before = self.misses(self.pending)
+        ran = list(self.lane.run(self.lane.now + 1, room, lambda each: each.order % 4 in unready))
+        assert len(ran) <= (self.machines if room is None else room)
+        self.pending = [each for each in self.pending if each not in ran]
+        loss = self.lane.settle()
+        assert self.misses(self.pending) == before + (loss.misses if loss else 0)
+        assert loss is None or room is not None
 
     @rule(slots=st.integers(1, 2))
     def lose(self, slots):
