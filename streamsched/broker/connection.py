@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from paho.mqtt.packettypes import PacketTypes
@@ -12,7 +13,9 @@ from streamsched.broker import packets
 from streamsched.broker.aiomqtt_session import CHECK_ADDRESS, AiomqttSession, explain
 from streamsched.broker.errors import BrokerError, BrokerRefused
 from streamsched.broker.packets import Incoming
+from streamsched.broker.unacked import Unacked
 from streamsched.broker.wire import Stream, Wire
+from streamsched.protocol.mqtt import Properties
 
 MAX_IN_FLIGHT = 1000
 _LAST_MID = 65_535
@@ -61,7 +64,7 @@ class Connection:
         self._wire: Wire | None = None
         self._tokens: dict[int, Any] = {}  # by message id, for each unconfirmed publish
         self._waiting_for_room: deque[tuple[str, bytes, bool, _Sent]] = deque()
-        self._unacked: dict[int, Incoming] = {}
+        self._unacked = Unacked()
         self._mid = 0
         self._window = MAX_IN_FLIGHT
         self._quirks = quirks
@@ -77,6 +80,11 @@ class Connection:
     def room(self) -> int:
         """How many more publishes may be unconfirmed. `publish` leaves heeding it to the caller."""
         return max(0, self._window - len(self._tokens))
+
+    @property
+    def unsent_bytes(self) -> int:
+        """What the socket has yet to take. QoS 0 needs no `room`, so its sender heeds this."""
+        return 0 if self._wire is None else self._wire.unsent_bytes
 
     @property
     def lost(self) -> asyncio.Future[BrokerError]:
@@ -111,26 +119,50 @@ class Connection:
             await self._quirks.after_subscribe()
 
     def publish(
-        self, topic: str, payload: bytes, token: Any = None, *, retain: bool = False
+        self,
+        topic: str,
+        payload: bytes,
+        token: Any = None,
+        *,
+        retain: bool = False,
+        qos: int = 1,
+        properties: Properties | None = None,
     ) -> None:
-        """Publish at QoS 1. `on_confirm` gets `token` later, with the refusal if there is one."""
+        """Publish at QoS 1 or 0. MQTT 3.1.1 cannot carry `properties`, so there they are left out.
+
+        `on_confirm` gets `token` later, with the refusal if there is one. At QoS 0 that is when
+        the socket has taken the packet, which may be within `flush`.
+        """
         if self._wire is None:
             return
-        if len(self._tokens) >= _LAST_MID - 1:
-            self._end(BrokerError("too many publishes are unconfirmed"))
-            return
-        mid = self._next_mid()
-        self._tokens[mid] = token
+        mid = 0
+        if qos:
+            if len(self._tokens) >= _LAST_MID - 1:
+                self._end(BrokerError("too many publishes are unconfirmed"))
+                return
+            mid = self._next_mid()
+            self._tokens[mid] = token
+        extra: bytes | None = b""
+        if self._v5:
+            extra = packets.properties_field(properties) if properties else packets.NO_PROPERTIES
         # What would make the broker hang up is refused here, so it cannot do so again and again.
         field = packets.topic_field(topic)
         if field is None or (self._quirks.refuses_spaces and " " in topic):
-            self._loop.call_soon(self._confirm, mid, "Topic name invalid")
-            return
-        packet = packets.encode_publish(field, mid, payload, retain, self._v5)
-        if len(packet) > self._max_packet_bytes:
-            self._loop.call_soon(self._confirm, mid, "Packet too large")
-            return
-        self._wire.write(packet)
+            refusal = "Topic name invalid"
+        elif extra is None:
+            refusal = "Properties invalid"
+        else:
+            packet = packets.encode_publish(field, mid, payload, retain, extra)
+            if len(packet) <= self._max_packet_bytes:
+                self._wire.write(packet)
+                if not qos:
+                    self._wire.when_sent(partial(self._report, token, None))
+                return
+            refusal = "Packet too large"
+        if qos:
+            self._loop.call_soon(self._confirm, mid, refusal)
+        else:
+            self._loop.call_soon(self._report, token, refusal)
 
     async def send(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         """Publish at QoS 1 as soon as there is room, and wait for the broker to confirm."""
@@ -145,11 +177,12 @@ class Connection:
             raise BrokerRefused(f"{self.address} refused the publish to {topic!r} ({refusal})")
 
     def ack(self, incoming: Incoming) -> None:
-        """Tell the broker that a message of this connection need not be delivered again."""
-        # Brokers reuse ids at once, so a second ack could take away some other message.
-        if self._wire is not None and self._unacked.get(incoming.mid) == incoming:
-            del self._unacked[incoming.mid]
-            self._wire.write(packets.encode_puback(incoming.mid))
+        """Tell the broker that a message of this connection need not be delivered again.
+
+        Acks leave in the order of receipt, so one that is never given holds back all later ones.
+        """
+        if self._wire is not None and (answers := self._unacked.finish(incoming)):
+            self._wire.write(answers)
 
     def flush(self) -> None:
         """Write what is queued now, rather than on the loop's next turn."""
@@ -194,16 +227,18 @@ class Connection:
         if not self._signed_in:
             self._sign_in(first_byte, body)
         elif first_byte == packets.PUBACK:
-            mid, code = packets.decode_puback(body)
+            mid, code = packets.decode_answer(body)
             self._confirm(mid, None if code < _FIRST_FAILURE_CODE else _refusal(code))
+        elif first_byte == packets.PUBREL and self._wire is not None:
+            self._wire.write(packets.encode_answer(packets.PUBCOMP, packets.decode_answer(body)[0]))
         elif first_byte & 0xF0 != packets.PUBLISH:
             self._session.handle(first_byte, body)
         elif not self._leaving:
             incoming = packets.decode_publish(first_byte, body, self._v5)
-            if first_byte & packets.REDELIVERED and self._unacked.get(incoming.mid) == incoming:
+            if first_byte & packets.REDELIVERED and self._unacked.holds(incoming):
                 return  # nats-server repeats what is held for long; one ack answers both
             if incoming.qos:
-                self._unacked[incoming.mid] = incoming
+                self._unacked.add(incoming)
             try:
                 self._on_message(self, incoming)
             except Exception as error:
@@ -224,10 +259,13 @@ class Connection:
             topic, payload, retain, sent = self._waiting_for_room.popleft()
             if not sent.cancelled():
                 self.publish(topic, payload, sent, retain=retain)
+        self._report(token, refusal)
+
+    def _report(self, token: Any, refusal: str | None) -> None:
         if type(token) is _Sent:
             if not token.done():
                 token.set_result(refusal)
-        elif self._on_confirm is not None:
+        elif self._on_confirm is not None and self._reason is None:
             try:
                 self._on_confirm(token, refusal)
             except Exception as error:
@@ -281,7 +319,7 @@ class Connection:
                 token.set_exception(reason)
                 token.exception()  # its waiter may be cancelled before it looks
         self._tokens.clear()
-        self._unacked.clear()
+        self._unacked = Unacked()
         self._waiting_for_room.clear()
         if not self._lost.done():
             self._lost.set_result(reason)

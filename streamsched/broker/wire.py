@@ -2,6 +2,7 @@
 
 import asyncio
 import ssl
+from collections import deque
 from collections.abc import Callable
 from time import perf_counter
 from typing import Protocol
@@ -42,11 +43,21 @@ class Wire:
         self._input = bytearray()
         self._output = bytearray()
         self._unfinished_write = bytearray()
+        self._sent_bytes = 0
+        self._when_sent: deque[tuple[int, Callable[[], None]]] = deque()
         self._resume_due = False
         self._flush_due = False
         self._blocked = False
         self._stopped = False
         self._loop.add_reader(self._fd, self._on_readable)
+
+    @property
+    def unsent_bytes(self) -> int:
+        return len(self._unfinished_write) + len(self._output)
+
+    def when_sent(self, callback: Callable[[], None]) -> None:
+        """Call back once the stream has taken all that is written so far."""
+        self._when_sent.append((self._sent_bytes + self.unsent_bytes, callback))
 
     def write(self, packet: bytes | bytearray) -> None:
         """Queue a packet for the next `flush`, or else the loop's next turn."""
@@ -68,6 +79,7 @@ class Wire:
                 if not sent:
                     break
                 del self._unfinished_write[:sent]
+                self._sent_bytes += sent
                 self.heard |= self._blocked  # a full buffer drained, so the other end reads
         except _WOULD_BLOCK:
             pass
@@ -75,12 +87,15 @@ class Wire:
             # The reader reports the end, after the broker's last words, which name the cause.
             self._unfinished_write.clear()
             self._output.clear()
+            self._when_sent.clear()
         if self._blocked != bool(self._unfinished_write):
             self._blocked = not self._blocked
             if self._blocked:
                 self._loop.add_writer(self._fd, self.flush)
             else:
                 self._loop.remove_writer(self._fd)
+        while self._when_sent and self._when_sent[0][0] <= self._sent_bytes:
+            self._when_sent.popleft()[1]()
 
     def stop(self) -> None:
         """Let go of the stream, which its owner then closes."""

@@ -8,6 +8,7 @@ import time
 import pytest
 
 from streamsched.broker import BrokerError, BrokerRefused, backoff, connect
+from streamsched.protocol.mqtt import Properties
 from streamsched.settings.broker import BrokerSettings
 from tests.broker.inbox import Inbox, numbered
 from tests.support.brokers import Mosquitto, Proxy, free_port
@@ -95,7 +96,7 @@ async def test_flush_writes_without_a_turn_of_the_loop(mosquitto):
         listener.sendall(b"\x10\x0d\0\4MQTT\4\2\0\0\0\1x" + b"\x82\6\0\1\0\1t\0")
         heard.read(9)  # CONNACK and SUBACK
         async with Inbox(mosquitto.url).connect() as connection:
-            assert connection._link._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+            assert connection._session._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
             connection.publish("t", b"now")
             connection.flush()
             assert heard.read(8) == b"\x30\6\0\1tnow"
@@ -261,3 +262,52 @@ def test_backoff_doubles_to_two_seconds():
     ceilings = [0.1, 0.2, 0.4, 0.8, 1.6, 2, 2]
     for delay, ceiling in zip(itertools.islice(backoff(), 7), ceilings, strict=True):
         assert 0.75 * ceiling <= delay <= ceiling
+
+
+@pytest.mark.parametrize("qos", [0, 1])
+@pytest.mark.parametrize("version", ["3.1.1", "5"])
+async def test_properties_pass_on_mqtt_5_and_are_left_out_before(mosquitto, version, qos):
+    sent = Properties(600, "text/é", "reply/to", b"\0\xff", (("a", "1"), ("a", "")))
+    inbox = Inbox(mosquitto.url, mqtt_version=version)
+    async with inbox.connect() as connection:
+        await connection.subscribe(["t"])
+        connection.publish("t", b"with", 1, qos=qos, properties=sent)
+        connection.publish("t", b"without", 2, qos=qos)
+        assert await inbox.payloads(2) == [b"with", b"without"]
+        await until(lambda: inbox.confirms == [(1, None), (2, None)])
+    first, second = inbox.messages
+    assert (first.qos, second.properties) == (qos, None)
+    if version == "5":
+        assert 0 < first.properties.expiry_s <= 600
+        assert first.properties._replace(expiry_s=600) == sent
+    else:
+        assert first.properties is None
+
+
+@pytest.mark.parametrize("qos", [0, 1])
+async def test_impossible_properties_are_refused_and_the_connection_lives(mosquitto, qos):
+    bad = [Properties(-1), Properties(response_topic="a/#"), Properties(user=(("a", "\0"),))]
+    inbox = Inbox(mosquitto.url)
+    async with inbox.connect() as connection:
+        for properties in bad:
+            connection.publish("t", b"", properties, qos=qos, properties=properties)
+        await connection.send("t", b"")
+    assert inbox.confirms == [(properties, "Properties invalid") for properties in bad]
+
+
+async def test_qos_0_is_confirmed_when_the_socket_has_taken_it(mosquitto):
+    with Proxy(mosquitto.port) as proxy:
+        inbox = Inbox(proxy.url, keepalive=600)
+        async with inbox.connect() as connection:
+            proxy.silence()
+            connection.publish("t", b"", "small", qos=0)
+            for number in range(4):
+                connection.publish("t", bytes(15_000_000), number, qos=0)
+            assert (inbox.confirms, connection.room) == ([], 1000)
+            connection.flush()
+            assert inbox.confirms[0] == ("small", None)
+            assert len(inbox.confirms) < 5
+            assert 0 < connection.unsent_bytes < 60_000_100
+            proxy.restore()
+            await until(lambda: len(inbox.confirms) == 5)
+            assert connection.unsent_bytes == 0

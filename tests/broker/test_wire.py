@@ -15,7 +15,7 @@ from tests.support.waiting import until
 async def test_packets_that_arrive_a_byte_at_a_time():
     sent = [Incoming("é", bytes(size), False, 1, size + 1) for size in (0, 120, 121, 16_400)]
     field = packets.topic_field("é")
-    data = b"".join(packets.encode_publish(field, m.mid, m.payload, False, True) for m in sent)
+    data = b"".join(packets.encode_publish(field, m.mid, m.payload, False, b"\0") for m in sent)
     received, errors = [], []
     near, far = socket.socketpair()
     with near, far:
