@@ -12,16 +12,20 @@ MQTT's order in two ways, each time sending a message only after `ack_wait`, beh
 import asyncio
 import hashlib
 import json
+import os
 import secrets
 import string
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from streamsched.broker.errors import BrokerError
+from streamsched.embedded.window import session_window, shares
 
 if TYPE_CHECKING:
     from nats.aio.client import Client
 
-SESSION_WINDOW = 1000
 ADMIN_USER = "streamsched-internal"
 _STREAM = "$MQTT_msgs"
 _STREAM_NOT_FOUND = 10059
@@ -31,8 +35,12 @@ _TIMEOUT_S = 10
 class EmbeddedAccess:
     """What the process that started the broker knows of it, beyond its MQTT address."""
 
-    def __init__(self, max_packet_bytes: int) -> None:
+    def __init__(
+        self, max_packet_bytes: int, filters: Iterable[str] = (), folder: Path | None = None
+    ) -> None:
         self.max_packet_bytes = max_packet_bytes
+        self.window = session_window(filters)
+        self._folder = folder
         self.admin_password = secrets.token_hex(24)
         self.admin_port = 0
 
@@ -63,11 +71,26 @@ class EmbeddedAccess:
                     reconnect_time_wait=0,
                     error_cb=_ignore,
                 )
-                await _adjust(admin, client_id, rewind=rewind)
+                await _adjust(admin, client_id, self.window, rewind=rewind)
         except (Error, OSError) as error:
             raise BrokerError("the embedded broker is not answering") from error
         finally:
             await admin.close()
+        if self._folder is not None and not rewind:
+            await asyncio.to_thread(_sync_definitions, self._folder)
+
+
+def _sync_definitions(folder: Path) -> None:
+    """The server's interval covers only messages. If loss of power left a stream's or a consumer's
+    definition empty, it would still accept the subscription, and never deliver on it."""
+    for parent, _, names in os.walk(folder):
+        for name in [*(name for name in names if name.startswith("meta.")), "."]:
+            with suppress(OSError):  # a client has left meanwhile, or the system cannot do it
+                descriptor = os.open(Path(parent, name), os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
 
 
 def consumer_prefix(client_id: str) -> str:
@@ -77,15 +100,16 @@ def consumer_prefix(client_id: str) -> str:
     return "".join(alphabet[byte % len(alphabet)] for byte in digest) + "_"
 
 
-async def _adjust(admin: "Client", client_id: str, *, rewind: bool) -> None:
+async def _adjust(admin: "Client", client_id: str, window: int, *, rewind: bool) -> None:
     consumers = await _consumers(admin, client_id)
     for _ in range(100 if rewind else 0):  # a connection that just closed may still be attached
         if not any(consumer.get("push_bound") for consumer in consumers):
             break
         await asyncio.sleep(0.01)
         consumers = await _consumers(admin, client_id)
-    for consumer in consumers:
-        name, share = consumer["name"], SESSION_WINDOW // len(consumers)
+    subjects = [consumer["config"]["filter_subject"] for consumer in consumers]
+    for consumer, share in zip(consumers, shares(window, subjects), strict=True):
+        name = consumer["name"]
         if consumer["config"]["max_ack_pending"] != share:
             config = {**consumer["config"], "max_ack_pending": share}
             await _ask(

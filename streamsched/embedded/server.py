@@ -3,7 +3,8 @@
 import asyncio
 import re
 import sys
-from collections.abc import AsyncIterator
+from collections import deque
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -12,12 +13,16 @@ from streamsched import log
 from streamsched.broker.connecting import backoff
 from streamsched.embedded import nats_server
 from streamsched.embedded.nats_sessions import EmbeddedAccess
+from streamsched.embedded.server_log import ServerLog
 from streamsched.errors import StreamschedError
 from streamsched.settings.addresses import is_loopback, join_address, split_address
 from streamsched.settings.broker import BrokerSettings, endpoints, read_password
+from streamsched.text import shorten
 
 _START_TIMEOUT_S = 120  # it reads all stored messages first
+_START_COMPLAINTS = 10
 _STOP_TIMEOUT_S = 5
+_LAST_WORDS = 400
 _PREDECESSOR_TIMEOUT_S = 3
 _ADMIN_LISTENING = re.compile(r"Listening for client connections on \S+:(\d+)")
 _LISTENING = re.compile(r"Listening for MQTT clients on \S+:(\d+)")
@@ -29,9 +34,12 @@ class _PortTaken(StreamschedError):
 
 @asynccontextmanager
 async def embedded_broker(
-    settings: BrokerSettings, folder: Path, *, max_message_bytes: int
+    settings: BrokerSettings, folder: Path, *, max_message_bytes: int, filters: Iterable[str] = ()
 ) -> AsyncIterator[BrokerSettings]:
-    """Run a broker at `settings.listen`, storing in `folder`. Yields the settings to reach it."""
+    """Run a broker at `settings.listen`, storing in `folder`. Yields the settings to reach it.
+
+    One session will have room to subscribe to all of `filters`.
+    """
     host, port = split_address(settings.listen)
     password = read_password(settings)
     if settings.username and not password:
@@ -42,6 +50,8 @@ async def embedded_broker(
             f"listening on {settings.listen} would let anyone on the network send jobs: "
             "set username and password, or allow_anonymous"
         )
+    access = EmbeddedAccess(nats_server.max_packet_bytes(max_message_bytes), filters, folder)
+    binary = await asyncio.to_thread(nats_server.usable_binary)
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = (folder / "broker.lock").open("ab")
@@ -49,8 +59,8 @@ async def embedded_broker(
         raise StreamschedError(f"cannot keep broker data in {folder}: {error.strerror}") from None
     with lock:
         await _take_lock(lock, folder)
-        access = EmbeddedAccess(nats_server.max_packet_bytes(max_message_bytes))
-        server = _Server(folder, host, port, credentials, access, lock)
+        sync_always = settings.embedded_sync == "always"
+        server = _Server(binary, folder, host, port, credentials, access, lock, sync_always)
         try:
             await server.start_patiently()
             supervisor = asyncio.create_task(server.keep_running())
@@ -84,19 +94,24 @@ async def _take_lock(lock: BinaryIO, folder: Path) -> None:
 class _Server:
     def __init__(
         self,
+        binary: str,
         folder: Path,
         host: str,
         port: int,
         credentials: tuple[str, str] | None,
         access: EmbeddedAccess,
         lock: BinaryIO,
+        sync_always: bool,
     ) -> None:
         self.port = port
+        self._binary = binary
         self._folder = folder
         self._host = host
         self._credentials = credentials
         self._access = access
         self._lock = lock
+        self._sync_always = sync_always
+        self._log = ServerLog()
         self._process: asyncio.subprocess.Process | None = None
 
     async def start_patiently(self) -> None:
@@ -111,8 +126,8 @@ class _Server:
         while True:
             last_words = ""
             async for line in self._log_lines():
-                last_words = line
-            log.warning("broker.embedded_stopped", last_words=last_words)
+                self._log.relay(last_words := line)
+            log.warning("broker.embedded_stopped", last_words=shorten(last_words, _LAST_WORDS))
             for delay_s in backoff():
                 await asyncio.sleep(delay_s)
                 try:
@@ -141,7 +156,7 @@ class _Server:
 
     async def _start(self) -> None:
         await self.stop()
-        complaint = "it gave no reason"
+        complaints = deque(["it gave no reason"], maxlen=_START_COMPLAINTS)
         try:
             await self._spawn()
             async with asyncio.timeout(_START_TIMEOUT_S):
@@ -151,13 +166,16 @@ class _Server:
                     elif listening := _ADMIN_LISTENING.search(line):
                         self._access.admin_port = int(listening[1])
                     elif line.endswith("Server is ready"):
+                        for complaint in complaints:  # such as damage that it has repaired
+                            self._log.relay(complaint)
                         return
                     elif "[INF]" not in line:
-                        complaint = line
+                        complaints.append(line)
         except TimeoutError:
-            complaint = f"it was not ready in {_START_TIMEOUT_S} s"
+            complaints.append(f"it was not ready in {_START_TIMEOUT_S} s")
         except OSError as error:
-            complaint = str(error)
+            complaints.append(str(error))
+        complaint = complaints[-1]
         if "address already in use" in complaint or "Only one usage" in complaint:
             raise _PortTaken(
                 f"{(address := join_address(self._host, self.port))} is already in use. If a "
@@ -173,9 +191,10 @@ class _Server:
             self.port,
             credentials=self._credentials,
             access=self._access,
+            sync_always=self._sync_always,
         )
         self._process = await asyncio.create_subprocess_exec(
-            *nats_server.dying_with_parent(nats_server.find_binary(), "--config", str(config)),
+            *nats_server.dying_with_parent(self._binary, "--config", str(config)),
             stdin=asyncio.subprocess.DEVNULL,
             stdout=asyncio.subprocess.DEVNULL,
             stderr=asyncio.subprocess.PIPE,

@@ -11,6 +11,7 @@ from streamsched.cluster.unit import cluster_broker
 from streamsched.embedded import embedded_broker
 from streamsched.journal.sqlite import open_sqlite
 from streamsched.node.state import NodeState, run_alone
+from streamsched.protocol.topics import Topics
 from streamsched.settings.broker import BrokerSettings, endpoints
 from streamsched.settings.service import Settings
 from streamsched.web import serve_http
@@ -39,7 +40,10 @@ async def serve(settings: Settings | None = None) -> AsyncIterator[Service]:
         else:
             if not settings.broker:
                 folder, size = settings.data / "broker", settings.limits.max_message_bytes
-                embedded = embedded_broker(settings, folder, max_message_bytes=size)
+                filters = Topics(settings.prefix).inbound()
+                embedded = embedded_broker(
+                    settings, folder, max_message_bytes=size, filters=filters
+                )
                 broker = await stack.enter_async_context(embedded)
             work = run_alone(state, broker, journal)
         await stack.enter_async_context(_running(state, work))

@@ -23,7 +23,9 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
 OWNER = """
 import asyncio, pathlib, signal, sys
-from streamsched.broker import BrokerSettings, connect, embedded_broker
+from streamsched.broker import connect
+from streamsched.embedded import embedded_broker
+from streamsched.settings.broker import BrokerSettings
 
 async def main():
     interrupted = asyncio.Event()
@@ -40,9 +42,9 @@ asyncio.run(main())
 """
 
 
-def embedded(folder, listen="127.0.0.1:0", max_message_bytes=1 << 20, **settings):
+def embedded(folder, listen="127.0.0.1:0", max_message_bytes=1 << 20, filters=(), **settings):
     settings = BrokerSettings(listen=listen, **settings)
-    return embedded_broker(settings, folder, max_message_bytes=max_message_bytes)
+    return embedded_broker(settings, folder, max_message_bytes=max_message_bytes, filters=filters)
 
 
 def port_of(settings):
@@ -175,7 +177,7 @@ async def test_a_full_window_neither_reorders_nor_starves_another_subscription(t
             await asyncio.gather(*(connection.send("jobs", job) for job in numbered(0, 1100)))
             await connection.send("probe", b"probe")
             await until(lambda: inbox.messages[-1].topic == "probe")
-            assert len(inbox.messages) == 501
+            assert len(inbox.messages) == 750
         inbox.messages.clear()
         inbox.acks = True
         async with inbox.connect(persistent=True) as connection:
