@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,11 @@ BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = BIN / ("python.exe" if os.name == "nt" else "python")
 STAMP = VENV / "installed-pins"
 OLDEST_PYTHON = (3, 11)
+PYTEST = [str(PYTHON), "-m", "pytest"]
+# Most quick tests wait more than they compute, so even two cores keep three processes busy.
+QUICK_TESTS = [*PYTEST, "--numprocesses", "3", "--dist", "worksteal"]
+# The slow tests freeze and kill processes against leases and timeouts, so each runs alone.
+SLOW_TESTS = [*PYTEST, "--slow", "-m", "slow"]
 
 
 def fingerprint(*names: str) -> str:
@@ -60,19 +66,29 @@ def install(*, dev: bool) -> None:
     STAMP.write_text(wanted)
 
 
+def must_pass(command: list[str]) -> None:
+    signal.signal(signal.SIGINT, lambda *_: None)  # the command gets Ctrl-C too, and cleans up
+    if code := subprocess.call(command):
+        sys.exit(code)
+
+
 def main(arguments: list[str]) -> None:
     if sys.version_info < OLDEST_PYTHON:
         sys.exit(f"streamsched needs Python 3.11 or newer, and this is {sys.version.split()[0]}.")
     mode = arguments[0] if arguments else ""
     install(dev=mode in ("test", "python"))
+    os.environ["PATH"] = os.pathsep.join([str(BIN), os.environ.get("PATH", os.defpath)])
     if mode == "test":
         os.chdir(ROOT)
-        command = [str(PYTHON), "-m", "pytest", *arguments[1:]]
+        if arguments[1:] == ["--slow"]:
+            must_pass(QUICK_TESTS)
+            command = SLOW_TESTS
+        else:
+            command = [*PYTEST, *arguments[1:]] if arguments[1:] else QUICK_TESTS
     elif mode == "python":
         command = [str(PYTHON), *arguments[1:]]
     else:
         command = [str(BIN / "streamsched"), *arguments]
-    os.environ["PATH"] = os.pathsep.join([str(BIN), os.environ.get("PATH", os.defpath)])
     if os.name == "nt":  # exec there would return to the prompt at once
         sys.exit(subprocess.call(command))
     os.execv(command[0], command)

@@ -1,6 +1,8 @@
 import json
 import subprocess
 
+import pytest
+
 from scripts.asyncapi import TARGET, document
 from tests.support.brokers import find_program
 
@@ -18,6 +20,7 @@ def test_the_document_is_current():
     assert json.loads(TARGET.read_text()) == document(), "run python scripts/asyncapi.py"
 
 
+@pytest.mark.slow
 def test_the_official_parser_accepts_the_document_and_not_a_damaged_one(request):
     folder = request.config.cache.mkdir(PARSER.replace("/", "-"))
     if not (installed := folder / "installed").exists():

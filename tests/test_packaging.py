@@ -73,11 +73,13 @@ def installed(request, tmp_path_factory):
     return folder / "venv/bin/streamsched"
 
 
+@pytest.mark.slow
 def test_an_installed_copy_serves(installed, tmp_path):
     with output_of(installed, tmp_path, "serve", "--data", "data") as lines:
         assert any("ready" in line for line in lines)
 
 
+@pytest.mark.slow
 def test_an_installed_copy_runs_the_demo(installed, tmp_path):
     with output_of(installed, tmp_path, "demo") as lines:
         kinds = (json.loads(line)["type"] for line in lines)
@@ -85,6 +87,7 @@ def test_an_installed_copy_runs_the_demo(installed, tmp_path):
         assert any(kind in ("overload", "missed", "shed") for kind in kinds)
 
 
+@pytest.mark.slow
 def test_the_run_script_installs_once_and_again_when_pins_change(tmp_path):
     checkout = tmp_path / "a checkout"
     for folder in ("streamsched", "scripts"):

@@ -75,6 +75,7 @@ async def test_what_was_not_acked_comes_again_in_order(mosquitto, version, resta
         assert await inbox.payloads(25) == numbered(5, 30)
 
 
+@pytest.mark.slow
 async def test_nats_server_repeats_a_held_message_and_it_is_delivered_once(nats):
     holder, dropper = Inbox(nats.url, acks=False), Inbox(nats.url, acks=False)
     async with holder.connect(persistent=True) as holding:
@@ -189,6 +190,7 @@ async def test_a_killed_broker_ends_the_connection_quietly(broker):
     assert inbox.confirms == []
 
 
+@pytest.mark.slow
 async def test_an_idle_connection_lives_and_a_silent_one_ends(broker):
     with Proxy(broker.port) as proxy:
         async with Inbox(proxy.url, keepalive=2).connect() as connection:

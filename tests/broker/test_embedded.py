@@ -86,6 +86,7 @@ async def test_it_runs_for_the_block_with_nothing_on_path(tmp_path, monkeypatch)
     assert not is_listening(port_of(settings))
 
 
+@pytest.mark.slow
 async def test_cancelling_stops_it_at_any_point(tmp_path):
     port = free_port()
 

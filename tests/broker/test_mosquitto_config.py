@@ -2,6 +2,8 @@
 
 import asyncio
 
+import pytest
+
 from tests.broker.inbox import Inbox, numbered
 from tests.support.brokers import CONFIG
 from tests.support.waiting import until
@@ -23,6 +25,7 @@ async def test_a_long_queue_survives_a_clean_restart(mosquitto):
         assert await absent.payloads(5000) == numbered(0, 5000)
 
 
+@pytest.mark.slow
 async def test_a_kill_keeps_what_was_saved_by_then(mosquitto):
     absent = await queue_for_an_absent_subscriber(mosquitto, [b"a job to find"])
     saved = mosquitto.folder / "mosquitto.db"

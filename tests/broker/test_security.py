@@ -105,6 +105,7 @@ async def test_the_wrong_scheme_for_a_port_is_an_error(secured, mosquitto):
 
 @both_versions
 @pytest.mark.parametrize("scheme", ["ws", "wss"])
+@pytest.mark.slow
 async def test_websockets(files, scheme, version):
     port = free_port()
     extra = [f"listener {port} 127.0.0.1", "protocol websockets", "socket_domain ipv4"]

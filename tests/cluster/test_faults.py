@@ -11,6 +11,8 @@ from tests.support.brokers import Proxy
 from tests.support.cluster import Cluster
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["mosquitto", "nats"])
 def cluster(request, tmp_path):

@@ -17,6 +17,8 @@ from tests.support.cluster import Cluster
 from tests.support.service import ServiceProcess, tapped
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 LANES = """
 [lanes.belt]
 clock = "manual"

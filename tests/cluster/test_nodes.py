@@ -31,6 +31,7 @@ def cluster(tmp_path, mosquitto):
         yield running
 
 
+@pytest.mark.slow
 async def test_every_node_knows_the_owners_and_the_disagreements(cluster):
     from streamsched.cluster.node import run_cluster
 
@@ -55,6 +56,7 @@ async def test_every_node_knows_the_owners_and_the_disagreements(cluster):
         await running
 
 
+@pytest.mark.slow
 async def test_a_node_waits_for_servers_that_are_not_up_and_can_be_stopped(tmp_path, mosquitto):
     node = Cluster(tmp_path, "", mosquitto.url).node("a")
     node.spawn()
@@ -66,6 +68,7 @@ async def test_a_node_waits_for_servers_that_are_not_up_and_can_be_stopped(tmp_p
         node.kill()
 
 
+@pytest.mark.slow
 async def test_a_second_node_of_one_name_is_refused_but_a_successor_is_not(cluster):
     (first,) = await cluster.start("a")
     second = cluster.node("a")
@@ -81,6 +84,7 @@ async def test_a_second_node_of_one_name_is_refused_but_a_successor_is_not(clust
         assert len(tap.on("nowhere", "receipts")) == 1
 
 
+@pytest.mark.slow
 async def test_a_rolling_change_between_named_lanes_and_templates_strands_nothing(cluster):
     before = f'cluster_shards = 2\n[lanes.belt-1]\n{MANUAL}[templates."arm-*"]\n{MANUAL}'
     after = (
@@ -100,6 +104,7 @@ async def test_a_rolling_change_between_named_lanes_and_templates_strands_nothin
         assert "cluster.settings_agree" in b.log
 
 
+@pytest.mark.slow
 async def test_a_removed_lane_with_jobs_is_reported_and_waits_for_its_settings(cluster):
     (a,) = await cluster.start("a")
     async with tapped(cluster.broker_url) as tap:
@@ -113,6 +118,7 @@ async def test_a_removed_lane_with_jobs_is_reported_and_waits_for_its_settings(c
         assert [each["id"] for each in await tap.wait("belt", "dispatch")] == ["j"]
 
 
+@pytest.mark.slow
 async def test_a_node_that_cannot_reach_the_broker_gives_its_lanes_up(cluster, mosquitto):
     with Proxy(mosquitto.port) as proxy:
         await cluster.start("a", broker_url=proxy.url)
@@ -123,6 +129,7 @@ async def test_a_node_that_cannot_reach_the_broker_gives_its_lanes_up(cluster, m
             assert (await tap.ask("belt", JOB))[0]["status"] == "accepted"
 
 
+@pytest.mark.slow
 async def test_jobs_sent_to_a_frozen_owner_keep_their_order_on_nats_listeners(tmp_path):
     late = lambda text: text.replace('ack_wait: "10s"', 'ack_wait: "10m"')  # noqa: E731
     with Cluster(tmp_path, f"[lanes.belt]\n{MANUAL}", edit=late) as cluster:
@@ -136,6 +143,7 @@ async def test_jobs_sent_to_a_frozen_owner_keep_their_order_on_nats_listeners(tm
         assert [each["results"][0]["id"] for each in receipts] == [str(n) for n in range(20)]
 
 
+@pytest.mark.slow
 async def test_tls_and_passwords_on_the_shipped_files(tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(ca := tmp_path / "ca.pem")
@@ -171,6 +179,7 @@ async def test_tls_and_passwords_on_the_shipped_files(tmp_path):
                     await client.api("INFO")
 
 
+@pytest.mark.slow
 async def test_the_shipped_files_keep_mqtt_clients_from_the_journal_and_leases(tmp_path):
     with Cluster(tmp_path) as cluster:
         await cluster.start("a")

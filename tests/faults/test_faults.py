@@ -6,6 +6,8 @@ import pytest
 
 from tests.faults.trial import BROKERS, Trial, run_trial
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("broker_name", BROKERS)
 async def test_no_job_is_lost(broker_name, tmp_path):

@@ -22,6 +22,7 @@ lanes.strict = { clock = "stream", overload = "reject" }
 """
 
 
+@pytest.mark.slow
 async def test_the_azure_jobs(broker, tmp_path, shared_data):
     with (shared_data / "azure-code" / "jobs.csv").open() as file:
         jobs = [
@@ -150,6 +151,7 @@ async def test_a_second_service_of_the_same_name_says_so_and_leaves(broker, tmp_
         assert "broker.unavailable" not in first.log
 
 
+@pytest.mark.slow
 async def test_a_flood_past_the_incoming_limit_is_taken_later(mosquitto, tmp_path):
     config = 'lanes.a.clock = "manual"\nlimits.max_incoming_bytes = 20000'
     async with ServiceProcess(tmp_path, config, mosquitto.url) as service:

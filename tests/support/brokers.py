@@ -1,5 +1,6 @@
 """Real broker processes on free loopback ports, and a relay that can fail like a network."""
 
+import atexit
 import getpass
 import os
 import random
@@ -19,19 +20,40 @@ from streamsched.embedded import nats_server
 from streamsched.embedded.nats_sessions import EmbeddedAccess
 
 CONFIG = Path(__file__).resolve().parents[2] / "config"
+_RESERVED_PORTS = 64  # more than any one test uses
 _ports_given = set()
+_reservations = []
 _random = random.SystemRandom()  # seeded tests running side by side must not pick alike
 
 
 def free_port():
-    """A port below the kernel's own range, so no outgoing connection takes it meanwhile."""
+    """A port below the kernel's own range, so no outgoing connection takes it meanwhile.
+
+    Holding the UDP port of the same number keeps tests in other processes from choosing it too.
+    """
     while True:
         port = _random.randrange(12_000, 32_000)
-        with socket.socket() as probe, suppress(OSError):
-            probe.bind(("127.0.0.1", port))
-            if port not in _ports_given:
-                _ports_given.add(port)
-                return port
+        if port not in _ports_given and (reservation := _reserve(port)):
+            _ports_given.add(port)
+            _reservations.append(reservation)
+            _release_ports(keep=_RESERVED_PORTS)
+            return port
+
+
+def _reserve(port):
+    reservation = socket.socket(type=socket.SOCK_DGRAM)
+    with socket.socket() as probe, suppress(OSError):
+        reservation.bind(("127.0.0.1", port))
+        probe.bind(("127.0.0.1", port))
+        return reservation
+    reservation.close()
+    return None
+
+
+@atexit.register
+def _release_ports(keep=0):
+    while len(_reservations) > keep:
+        _reservations.pop(0).close()
 
 
 def find_program(name):

@@ -9,6 +9,8 @@ from tests.support.brokers import find_program, free_port
 from tests.support.service import ServiceProcess, tapped
 from tests.web.node import jobs, offline_node
 
+pytestmark = pytest.mark.slow
+
 expect.set_options(timeout=30_000)
 
 
