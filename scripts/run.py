@@ -80,6 +80,8 @@ def main(arguments: list[str]) -> None:
     os.environ["PATH"] = os.pathsep.join([str(BIN), os.environ.get("PATH", os.defpath)])
     if mode == "test":
         os.chdir(ROOT)
+        # Otherwise each of the many processes that the tests start compiles the package anew.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         if arguments[1:] == ["--slow"]:
             must_pass(QUICK_TESTS)
             command = SLOW_TESTS
