@@ -16,7 +16,8 @@ SUITE = "import pytest\ndef test_quick(): pass\n@pytest.mark.slow\ndef test_slow
 @pytest.mark.parametrize(
     ("flags", "summary"), [((), "1 passed, 1 deselected in"), (("--slow",), "2 passed in")]
 )
-def test_the_flag_adds_the_slow_tests(tmp_path, flags, summary):
+def test_the_flag_adds_the_slow_tests(tmp_path, monkeypatch, flags, summary):
+    monkeypatch.delenv("PYTEST_ADDOPTS", raising=False)
     shutil.copy(ROOT / "tests/conftest.py", tmp_path)
     (tmp_path / "test_it.py").write_text(SUITE)
     command = [sys.executable, "-m", "pytest", "-q", "-c", ROOT / "pyproject.toml", *flags]
