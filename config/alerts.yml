@@ -37,7 +37,20 @@ groups:
           summary: "{{ $value }} jobs on lane {{ $labels.lane }} will miss unless something changes."
 
       - alert: StreamschedJobsLost
-        expr: increase(streamsched_jobs_total{outcome=~"missed|shed|failed"}[5m]) > 0
+        # increase() cannot see what a series already counts when it appears: a template lane's
+        # first losses, or those of a restart or a takeover. So compare also with the lane's count
+        # of 5 minutes ago on any node, which is 0 if the service was ready and had no such lane.
+        expr: |
+          increase(streamsched_jobs_total{outcome=~"missed|shed|failed"}[5m]) > 0
+          or
+          streamsched_jobs_total{outcome=~"missed|shed|failed"} - on (job, lane, outcome) group_left () (
+            max by (job, lane, outcome) (
+              last_over_time(streamsched_jobs_total{outcome=~"missed|shed|failed"}[1h] offset 5m)
+            )
+            or
+            0 * max by (job, lane, outcome) (streamsched_jobs_total{outcome=~"missed|shed|failed"})
+            and on (job) streamsched_ready offset 5m == 1
+          ) > 0
         labels: {severity: warning}
         annotations:
           summary: "Lane {{ $labels.lane }} has {{ $labels.outcome }} jobs in the last 5 minutes."
