@@ -16,6 +16,8 @@ class Job:
     deadline: int
     priority: int = 0
     payload: Any = None
+    cost: int = 1
+    group: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +28,27 @@ class Witness:
     end: int
     jobs: int
     capacity: int
+
+
+@dataclass(frozen=True, slots=True)
+class RateWitness(Witness):
+    """Proof that `limit` cannot pass the jobs that must leave in `start <= t < end`.
+
+    To recount it, take the pending jobs that are not late, have `max(release, now) >= start` and
+    `deadline <= end`, and belong to `group` if it is set; and the arrival, if it was refused or
+    shed. `jobs` is their number. `cost` is the sum of their costs, and is set for a `cost_rate`.
+    Then, after the past dispatches (of that group), send as much as `limit` allows in each open
+    slot from `start` up to `end`, less any margin. That total is `capacity`, and it is below
+    `cost`, or else `jobs`.
+
+    Where only several limits together prove it, `limit` joins their names with " and ", and with
+    a blackout inside the window `capacity` may then be above the recount. In a window that starts
+    in the future, counting may stop after some hundreds of jobs.
+    """
+
+    limit: str | None = None
+    cost: int | None = None
+    group: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,9 +77,11 @@ class Overload:
 
 @dataclass(frozen=True, slots=True)
 class Rejected:
+    """`witness` is None if a rate lane or an ordered one refuses out of caution, with no proof."""
+
     job: Job
     slot: int
-    witness: Witness
+    witness: Witness | None
     earliest_deadline: int
 
 

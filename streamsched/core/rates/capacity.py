@@ -1,0 +1,122 @@
+"""The most that some limits let go in a range of slots.
+
+Cover the range's open slots with windows. No window passes more than its limit, and the first has
+less if past dispatches still count in it, so each cover gives a bound. Sending whatever fits as
+soon as it fits reaches the cheapest cover's. The search lays long windows before short ones. That
+loses nothing, unless a blackout lies inside the range: then the bound may be above the truth.
+"""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from math import gcd
+
+from streamsched.core.calendar import Calendar
+from streamsched.core.limits import Limit, Window
+
+# Only limits of almost the same rate come near this. The cheapest cover so far is still a bound.
+_COVERS_TRIED = 200
+
+
+def open_slots(calendar: Calendar, start: int, end: int) -> int:
+    return (calendar.position(end) - calendar.position(start)) // calendar.machines
+
+
+def before_margin(calendar: Calendar, deadline: int, margin: int) -> int:
+    """The deadline that leaves `margin` open slots to spare."""
+    if not margin:
+        return deadline
+    return calendar.slot_after(calendar.position(deadline) - margin * calendar.machines)
+
+
+def _implies(strict: Limit, other: Limit) -> bool:
+    return strict.amount * -(-other.window // strict.window) <= other.amount
+
+
+class Capacity:
+    def __init__(self, calendar: Calendar, limits: Sequence[Limit]) -> None:
+        self._calendar = calendar
+        self._limits: list[Limit] = []
+        for limit in limits:
+            if not any(_implies(kept, limit) for kept in self._limits):
+                self._limits = [kept for kept in self._limits if not _implies(limit, kept)]
+                self._limits.append(limit)
+        self._limits.sort(key=lambda limit: limit.window)
+        self._tries_left = 0
+        self._has_closed = False
+        self._openings: dict[int, int] = {}
+
+    def between(self, windows: Sequence[Window], start: int, end: int) -> int:
+        """For `start <= t < end`, given the ledgers of the limits."""
+        calendar = self._calendar
+        self._has_closed = open_slots(calendar, start, end) < end - start
+        if self._has_closed:
+            start, end = calendar.next_open(start), calendar.slot_after(calendar.position(end))
+        if end <= start:
+            return 0
+        self._tries_left = _COVERS_TRIED
+        return self._cover(windows, 0, start, end)
+
+    def names(self, windows: Sequence[Window]) -> list[str]:
+        """Those of the limits that can matter."""
+        return [w.limit.name for w in windows if w.limit.window > 1 or w.limit in self._limits]
+
+    def _cover(self, windows: Sequence[Window], level: int, start: int, end: int) -> int:
+        """The cheapest cover by the limits from `level` on."""
+        limit, longest = self._limits[level], self._limits[-1]
+        most, rest = self._lay(limit.window, start, end, end - start)
+        if limit is longest:
+            first = limit.amount
+            for window in windows:
+                if window.limit.window >= rest - start:
+                    first = min(first, window.limit.amount - window.used(rest - 1))
+            return most * limit.amount + max(first, 0)
+
+        def remainder(laid: int) -> int:
+            self._tries_left -= 1
+            left = self._lay(limit.window, start, end, laid)[1]
+            return self._cover(windows, level + 1, start, left)
+
+        last = remainder(most)
+        best = min(remainder(0), most * limit.amount + last)
+        if longest.amount * limit.window <= limit.amount * longest.window:
+            # More short windows than this would span a whole number of long ones, at more cost.
+            most = min(most, longest.window // gcd(longest.window, limit.window))
+            last = remainder(most)
+            best = min(best, most * limit.amount + last)
+        # The remainder only falls as more are laid, which rules out whole ranges of counts.
+        ranges = [(0, most, last)]
+        while ranges and self._tries_left > 0:
+            fewest, most, last = ranges.pop()
+            if most - fewest > 1 and (fewest + 1) * limit.amount + last < best:
+                middle = (fewest + most) // 2
+                left = remainder(middle)
+                best = min(best, middle * limit.amount + left)
+                ranges += [(middle, most, last), (fewest, middle, left)]
+        return best
+
+    def _lay(self, width: int, start: int, end: int, most: int) -> tuple[int, int]:
+        """Lay up to `most` windows back from `end`, short of `start`: how many, and to where."""
+        calendar, laid = self._calendar, 0
+        while self._has_closed and (opened := self._open_since(start, end - 1)) > start:
+            count = -((opened - end) // width)
+            if count > most - laid or end - count * width <= start:
+                break
+            laid += count
+            end = calendar.slot_after(calendar.position(end - count * width))
+        count = min(most - laid, (end - start - 1) // width)
+        return laid + count, end - count * width
+
+    def _open_since(self, start: int, slot: int) -> int:
+        """Where the run of open slots around `slot` begins, or `start` if that is later."""
+        calendar = self._calendar
+
+        def closed_before(slot: int) -> int:
+            return slot - calendar.position(slot) // calendar.machines
+
+        closed = closed_before(slot)
+        if closed == closed_before(start):
+            return start
+        if closed not in self._openings:
+            offset = bisect_left(range(start, slot), closed, key=closed_before)
+            self._openings[closed] = start + offset
+        return self._openings[closed]

@@ -1,0 +1,310 @@
+"""How many pending jobs must miss under a lane's limits, whatever order they are sent in.
+
+`misses` only rises on a proof. It falls by one when a job misses or is withdrawn, since no job can
+account for more than one. So it never passes the misses that follow.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Generic
+
+from streamsched.core.interface import Conflict, Loss
+from streamsched.core.limits import NEVER
+from streamsched.core.model import Witness
+from streamsched.core.queue import E
+from streamsched.core.rates.capacity import Capacity, before_margin
+from streamsched.core.rates.proofs import Gauge, Proof
+from streamsched.core.rates.queue import Group, RateQueue
+
+_STEPS = 24
+_GROUP_STEPS = 8
+_STEPS_TO_ADMIT = 400
+_GROUPS_A_PIECE = 16
+_JOBS_WATCHED = 16
+
+
+class RateForesight(Generic[E]):
+    """Each method is told of a change after the queue has made it."""
+
+    def __init__(self, queue: RateQueue[E], margin: int) -> None:
+        self.misses = 0
+        self._queue = queue
+        self._margin = margin
+        self._jobs = Gauge.of_jobs(queue)
+        self._gauges = [self._jobs, Gauge.of_cost(queue)] if queue.rates.cost else [self._jobs]
+        self._group_capacity = Capacity(queue.calendar, queue.rates.group)
+        self._doomed_in_groups = 0
+        self._groups_to_check: dict[Group, None] = {}
+        self._worst: Proof | None = None
+        # The deadline that the search in progress has reached, and where the next must start.
+        self._searching: int | None = None
+        self._stale_from: int | None = None
+        self._cut_short = False
+        # Misses that were reported once, and are to be proven again after a withdrawal.
+        self._reported = 0
+        # Whether the latest trial looked at every window that matters.
+        self.decided = False
+
+    @property
+    def exact(self) -> bool:
+        """Whether the dispatch rule now loses exactly the jobs that the count of jobs proves."""
+        queue = self._queue
+        return not (queue.cost_windows or queue.largest_group or queue.waiting)
+
+    @property
+    def unsettled(self) -> bool:
+        if self._cut_short and self.exact:
+            self._cut_short, self._stale_from = False, -NEVER
+        return not (self._searching is self._stale_from is None) or bool(self._groups_to_check)
+
+    def added(self, entry: E) -> Conflict[E] | None:
+        queue, before = self._queue, self.misses
+        group = queue.group_of(entry)
+        if proof := self._hopeless(entry, 0):
+            queue.rule_out(entry)
+            self.misses += 1
+            self._note_group(group)
+            return Conflict(self._witness(proof, 0, entry))
+        worst = None
+        for proof in self._proofs(entry, group, 0, _STEPS, trial=False):
+            worst = proof if self._accept(proof) else worst
+        if worst is None or not (misses := self._unreported(before)):
+            return None
+        return Conflict(self._witness(worst), misses=misses)
+
+    def obstacle(self, entry: E) -> Witness | None:
+        """Why a job that is in the queue on trial does not fit."""
+        proof = self._obstacle(entry)
+        return self._witness(proof, self._margin, entry) if proof else None
+
+    def later_deadline(self, entry: E) -> int | None:
+        """If a job on trial does not fit, a later deadline before which it cannot."""
+        proof = self._obstacle(entry)
+        return proof.gauge.end_for(proof, self._margin) if proof else None
+
+    def victims(self, entry: E) -> tuple[E, ...]:
+        """The jobs to shed for one on trial. If it is among the weakest, it goes alone."""
+        queue = self._queue
+        if self._hopeless(entry, self._margin):
+            return (entry,)
+        victims: dict[E, tuple[bool, bool]] = {}
+        while entry not in victims and (proof := self._obstacle(entry)):
+            # A victim from the nearest overfull window relieves the later ones too.
+            proof = self._obstacle(entry, nearest=True) or proof
+            victim = proof.gauge.weakest(proof)[-1]
+            victims[victim] = queue.is_retried(victim), queue.is_ruled_out(victim)
+            queue.remove(victim)
+        for victim, (retried, ruled_out) in victims.items():
+            queue.add(victim, retried=retried)
+            if ruled_out:
+                queue.rule_out(victim)
+        return (entry,) if entry in victims else tuple(victims)
+
+    def removed(self, entry: E, *, missed: bool = False) -> None:
+        before, queue = self.misses, self._queue
+        self.misses = max(before - 1, min(before, queue.ruled_out.size))
+        if (group := queue.group_of(entry)) and group.doomed:
+            group.doomed -= 1
+            self._doomed_in_groups -= 1
+        self._note_group(group)
+        if not missed:
+            self._reported += before - self.misses
+        if before and not (missed and self.exact and entry.deadline <= queue.now):
+            self._stale_from = -NEVER
+
+    def dispatched(self, entry: E) -> None:
+        self._note_group(self._queue.group_of(entry))
+
+    def moved(self, *, harmless: bool) -> None:
+        """Time has passed. It is `harmless` if `exact` held, and all that could go went in turn."""
+        if not harmless:
+            self._stale_from = -NEVER
+
+    def delayed(self, entry: E) -> None:
+        self._note_group(self._queue.group_of(entry))
+        self._stale_from = -NEVER
+
+    def refunded(self, entry: E) -> None:
+        self._reported += self.misses
+        self.misses = 0
+        if group := self._queue.group_of(entry):
+            self._doomed_in_groups -= group.doomed
+            group.doomed = 0
+        self.delayed(entry)
+
+    def settle(self) -> Loss | None:
+        before, worst = self.misses, None
+        for proof in self._search_some():
+            worst = proof if self._accept(proof) else worst
+        misses = self._unreported(before)
+        if not self.unsettled:
+            self._reported = 0
+        return Loss(0, misses, self._witness(worst)) if worst and misses else None
+
+    def overfull_window(self) -> Witness | None:
+        if not self.misses:
+            return None
+        if proof := self._ruled_out():
+            return self._witness(proof)
+        for gauge in self._gauges:
+            if proof := gauge.scan(0, 0, _STEPS, first=True)[0]:
+                return self._witness(proof)
+        if (worst := self._worst) is None:
+            return None
+        witness = worst.gauge.witness(max(worst.start, self._queue.now), worst.end)
+        holds = (
+            worst.gauge.due.count(worst.end) and (witness.cost or witness.jobs) > witness.capacity
+        )
+        return witness if holds else None
+
+    def witness(self, doomed: E) -> Witness | None:
+        proof = self._hopeless(doomed, 0)
+        return self._witness(proof, 0, doomed) if proof else self.overfull_window()
+
+    def dismantle(self) -> Iterator[None]:
+        self._groups_to_check.clear()
+        yield
+
+    def _obstacle(self, entry: E, *, nearest: bool = False) -> Proof | None:
+        margin, group = self._margin, self._queue.group_of(entry)
+        self.decided = self.exact
+        if proof := self._hopeless(entry, margin):
+            return proof
+        steps = _STEPS_TO_ADMIT if self.exact else _STEPS
+        return next(self._proofs(entry, group, margin, steps, trial=True, nearest=nearest), None)
+
+    def _proofs(
+        self,
+        entry: E,
+        group: Group | None,
+        margin: int,
+        steps: int,
+        *,
+        trial: bool,
+        nearest: bool = False,
+    ) -> Iterator[Proof]:
+        """Windows around a job that lose more than is known."""
+        queue = self._queue
+        gauges = self._gauges
+        if group and group.windows:
+            gauges = [self._gauge_of(group), *gauges]
+        for gauge in gauges:
+            allowed = self._allowed(gauge)
+            if entry.release > queue.now:
+                proof = gauge.ahead(entry, margin)
+                if proof and proof.misses > allowed:
+                    yield proof
+                    allowed = self._allowed(gauge)
+            proof = None
+            if (allowed or trial) and not nearest:
+                proof = self._guess(gauge, entry.deadline, allowed, margin)
+            if proof is None:
+                rank = gauge.due.count(entry.deadline) - 1
+                most = _GROUP_STEPS if gauge.group else steps
+                proof, rest = gauge.scan(rank, allowed, most, margin, first=True)
+                if rest is not None and gauge is self._jobs:
+                    self.decided = False
+                    if not trial:
+                        stale = self._stale_from
+                        self._stale_from = rest if stale is None else min(stale, rest)
+            if proof:
+                yield proof
+
+    def _search_some(self) -> Iterator[Proof]:
+        queue = self._queue
+        if self._searching is None and self._stale_from is not None:
+            self._searching, self._stale_from = self._stale_from, None
+            self._rule_out_some()
+            if queue.ruled_out.size > self.misses and (proof := self._ruled_out()):
+                yield proof
+            if queue.due.size:
+                self._note_group(queue.group_of(queue.due.first()[2]))
+        if self._searching is not None:
+            since, self._searching = self._searching, None
+            for gauge in self._gauges:
+                if proof := self._guess(gauge, since, self._allowed(gauge), 0):
+                    yield proof
+                proof, rest = gauge.scan(queue.due.count(since - 1), self._allowed(gauge), _STEPS)
+                if proof:
+                    yield proof
+                # Only an exact answer is worth a search of any length.
+                if rest is not None and self.exact:
+                    self._searching = rest
+                elif rest is not None:
+                    self._cut_short = True
+        for _ in range(min(len(self._groups_to_check), _GROUPS_A_PIECE)):
+            group = self._groups_to_check.popitem()[0]
+            if proof := self._gauge_of(group).scan(0, group.doomed, _GROUP_STEPS)[0]:
+                yield proof
+
+    def _guess(self, gauge: Gauge, since: int, allowed: int, margin: int) -> Proof | None:
+        """Try the likeliest ends first: where it was worst before, and the last of all."""
+        if not gauge.due.size:
+            return None
+        best, ends = None, [gauge.due.last()[0]]
+        if (worst := self._worst) and worst.gauge is gauge and since <= worst.end < ends[0]:
+            ends.insert(0, worst.end)
+        for end in ends:
+            if end >= since and (proof := gauge.at(end, margin)).misses > allowed:
+                best, allowed = proof, proof.misses
+        return best
+
+    def _rule_out_some(self) -> None:
+        """Small jobs behind a costly one miss one by one, which no sum of costs shows."""
+        queue = self._queue
+        if not (queue.cost_windows and queue.due.size):
+            return
+        clear = queue.lane_free(min(limit.amount for limit in queue.rates.cost), queue.now)
+        rows = list(islice(queue.due.rows(), min(queue.due.count(clear), _JOBS_WATCHED)))
+        for _, _, entry in rows:
+            if self._hopeless(entry, 0):
+                queue.rule_out(entry)
+
+    def _hopeless(self, entry: E, margin: int) -> Proof | None:
+        """Proof that a job would miss even if it were alone."""
+        queue = self._queue
+        start = max(queue.now, entry.release)
+        if queue.lane_free(entry.cost, start) < before_margin(
+            queue.calendar, entry.deadline, margin
+        ):
+            return None
+        for gauge in self._gauges:
+            if gauge.room(start, entry.deadline, margin) < (entry.cost if gauge.by_cost else 1):
+                return Proof(gauge, start, max(start, entry.deadline), 0)
+        return None
+
+    def _ruled_out(self) -> Proof | None:
+        ruled_out = self._queue.ruled_out
+        return self._hopeless(ruled_out.last()[2], 0) if ruled_out.size else None
+
+    def _allowed(self, gauge: Gauge) -> int:
+        if gauge.group:
+            return gauge.group.doomed
+        return max(0, self.misses - self._queue.ruled_out.size)
+
+    def _accept(self, proof: Proof) -> bool:
+        """Groups share no job, so their misses add up. The lane's may be the same jobs again."""
+        if group := proof.gauge.group:
+            self._doomed_in_groups += proof.misses - group.doomed
+            group.doomed, total = proof.misses, self._doomed_in_groups
+        else:
+            total = proof.misses + self._queue.ruled_out.size
+        if total <= self.misses:
+            return False
+        self.misses, self._worst = total, proof
+        return True
+
+    def _unreported(self, before: int) -> int:
+        again = min(self.misses - before, self._reported)
+        self._reported -= again
+        return self.misses - before - again
+
+    def _note_group(self, group: Group | None) -> None:
+        if group and group.windows and group.due.size:
+            self._groups_to_check[group] = None
+
+    def _gauge_of(self, group: Group) -> Gauge:
+        return Gauge(self._queue, self._group_capacity, group.windows, group=group)
+
+    def _witness(self, proof: Proof, margin: int = 0, entry: E | None = None) -> Witness:
+        return proof.gauge.witness(proof.start, proof.end, margin, entry.cost if entry else 1)

@@ -1,0 +1,170 @@
+"""Windows that hold more than the limits can pass, and how many jobs each must lose."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+from streamsched.core.limits import Limit, Window
+from streamsched.core.model import RateWitness
+from streamsched.core.queue import Entry
+from streamsched.core.rates.backlog import Backlog
+from streamsched.core.rates.capacity import Capacity, before_margin
+from streamsched.core.rates.queue import Group, RateQueue
+
+_COUNTED_AHEAD = 256
+
+
+@dataclass(slots=True)
+class Proof:
+    """At least `misses` of the gauge's jobs that must leave in `start <= t < end` cannot."""
+
+    gauge: "Gauge"
+    start: int
+    end: int
+    misses: int
+
+
+class Gauge:
+    """Holds some jobs against some limits: a lane's by number or by cost, or a group's."""
+
+    __slots__ = ("_capacity", "_queue", "by_cost", "due", "group", "windows")
+
+    def __init__(
+        self,
+        queue: RateQueue[Any],
+        capacity: Capacity,
+        windows: list[Window],
+        *,
+        by_cost: bool = False,
+        group: Group | None = None,
+    ) -> None:
+        self._queue = queue
+        self._capacity = capacity
+        self.windows = windows
+        self.by_cost = by_cost
+        self.group = group
+        self.due: Backlog = group.due if group else queue.due
+
+    @classmethod
+    def of_jobs(cls, queue: RateQueue[Any]) -> "Gauge":
+        machines = queue.calendar.machines
+        windows = [*queue.job_windows, Window(Limit(machines, 1, f"machines {machines}"))]
+        return cls(queue, Capacity(queue.calendar, [each.limit for each in windows]), windows)
+
+    @classmethod
+    def of_cost(cls, queue: RateQueue[Any]) -> "Gauge":
+        capacity = Capacity(queue.calendar, queue.rates.cost)
+        return cls(queue, capacity, queue.cost_windows, by_cost=True)
+
+    def room(self, start: int, end: int, margin: int = 0) -> int:
+        if margin:
+            end = before_margin(self._queue.calendar, end, margin)
+        return self._capacity.between(self.windows, start, end)
+
+    def at(self, end: int, margin: int = 0) -> Proof:
+        """The window from now to `end`. Its `misses` may be none."""
+        return Proof(self, self._queue.now, end, self._measure(end, 0, margin)[0])
+
+    def scan(
+        self, rank: int, allowed: int, steps: int, margin: int = 0, *, first: bool = False
+    ) -> tuple[Proof | None, int | None]:
+        """The worst window, or the `first`, that ends from `rank` on and loses over `allowed`.
+
+        Also gives the deadline to go on from, if the steps ran out. What fits by one deadline
+        fits by every later one, so each step skips as many jobs as there was room to spare.
+        """
+        due, found = self.due, None
+        rank = max(rank, allowed)
+        while rank < due.size:
+            end = due.row(rank)[0]
+            if (steps := steps - 1) < 0:
+                return found, end
+            misses, rank = self._measure(end, allowed, margin)
+            if misses > allowed:
+                found, allowed = Proof(self, self._queue.now, end, misses), misses
+                if first:
+                    break
+        return found, None
+
+    def ahead(self, entry: Entry, margin: int = 0) -> Proof | None:
+        """The window of a job that is not yet released, if there are few enough jobs to count."""
+        start, end = entry.release, entry.deadline
+        first, last = self.due.count(start), self.due.count(end)
+        if last - first > _COUNTED_AHEAD:
+            return None
+        room = self.room(start, end, margin)
+        if not self.by_cost and last - first <= room:
+            return None
+        rows = islice(self.due.rows(first), last - first)
+        costs = [row[2].cost if self.by_cost else 1 for row in rows if row[2].release >= start]
+        excess = sum(costs) - room
+        return Proof(self, start, end, -(-excess // max(costs))) if excess > 0 and costs else None
+
+    def weakest(self, proof: Proof) -> Any:
+        """The least mark among a window's jobs."""
+        due, mark = self.due, self._queue.mark
+        last = due.count(proof.end)
+        if proof.start <= self._queue.now:
+            return due.least_mark(0, last)
+        assert mark is not None
+        rows = islice(due.rows(first := due.count(proof.start)), last - first)
+        return min(mark(row[2]) for row in rows if row[2].release >= proof.start)
+
+    def end_for(self, proof: Proof, margin: int) -> int:
+        """The first later end at which a window has room for one more of its jobs."""
+        wanted = self.room(proof.start, proof.end, margin) + 1
+        if self.by_cost:
+            wanted = max(wanted, self._count(proof.start, proof.end)[1])
+        span = 1
+        while self.room(proof.start, proof.end + span, margin) < wanted:
+            span *= 2
+        ends = range(proof.end + span // 2 + 1, proof.end + span + 1)
+        return ends[bisect_left(ends, wanted, key=lambda end: self.room(proof.start, end, margin))]
+
+    def witness(self, start: int, end: int, margin: int = 0, least: int = 1) -> RateWitness:
+        """`least` is the cost of a job that is known to lie in the window."""
+        calendar, end = self._queue.calendar, max(start, end)
+        jobs, cost = self._count(start, end)
+        jobs, cost = max(jobs, 1), max(cost, least)
+        until = before_margin(calendar, end, margin)
+        room, _, name = min(
+            (Capacity(calendar, [each.limit]).between([each], start, until), at, each.limit.name)
+            for at, each in enumerate(self.windows)
+        )
+        if room >= (cost if self.by_cost else jobs):
+            room = self.room(start, until)
+            name = " and ".join(self._capacity.names(self.windows))
+        group = self.group.name if self.group else None
+        return RateWitness(start, end, jobs, room, name, cost if self.by_cost else None, group)
+
+    def _measure(self, end: int, allowed: int, margin: int) -> tuple[int, int]:
+        """The misses by `end`, and the first rank at which there could be more than so far."""
+        due = self.due
+        room, count = self.room(self._queue.now, end, margin), due.count(end)
+        if not self.by_cost:
+            return count - room, max(count, room + allowed)
+        if room >= due.cost or not count:
+            return 0, due.affordable(room)
+        excess = due.cost_before(count) - room
+        if excess <= 0 and not allowed:
+            return 0, due.affordable(room)
+        costliest = due.costliest(count)
+        misses = -(-excess // costliest)
+        return misses, due.affordable(room + max(misses, allowed) * costliest)
+
+    def _count(self, start: int, end: int) -> tuple[int, int]:
+        backlogs = [self.due] if self.group else [self.due, self._queue.ruled_out]
+        counts = [(each, each.count(end)) for each in backlogs]
+        if start <= self._queue.now:
+            return sum(n for _, n in counts), sum(each.cost_before(n) for each, n in counts)
+        # A job that is due by `start` lies in the window only if its own window is empty.
+        parts = []
+        for each, last in counts:
+            first = each.count(start)
+            parts.append(islice(each.rows(first), min(last - first, _COUNTED_AHEAD)))
+            if each is not self._queue.due:
+                since = max(0, first - _COUNTED_AHEAD)
+                parts.append(islice(each.rows(since), first - since))
+        costs = [row[2].cost for row in chain(*parts) if row[2].release >= start]
+        return len(costs), sum(costs)

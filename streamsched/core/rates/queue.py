@@ -1,0 +1,450 @@
+"""The pending jobs of a rate lane, and the rule that says which goes next.
+
+Each limit says when a job could next go. A group offers the lane one job at a time, and none
+while it is held back, so passing over its jobs costs nothing.
+"""
+
+from bisect import bisect_left, insort
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any, Generic
+
+from sortedcontainers import SortedList
+
+from streamsched.core.calendar import Calendar
+from streamsched.core.gradual import empty_gradually
+from streamsched.core.limits import NEVER, Rates, Window
+from streamsched.core.model import OnMiss
+from streamsched.core.queue import E, Entry
+from streamsched.core.rates.backlog import Backlog, Row
+
+# A late job's turn comes after every other, as if its deadline were this much later.
+_LATE = NEVER
+_PIECE = 48
+
+
+def _turn(entry: Entry) -> Row:
+    if entry.late:
+        return entry.deadline + _LATE, entry.order, entry
+    assert entry.node is not None
+    return entry.node
+
+
+def _aimed_turn(entry: Entry) -> Row | None:
+    aim = entry.aim
+    if aim is None or aim >= entry.deadline or entry.late:
+        return None
+    return aim, entry.order, entry
+
+
+def _too_late(entry: Entry, slot: int) -> bool:
+    return slot >= (NEVER // 2 if entry.late else entry.deadline)
+
+
+def _discard(rows: list[Any], row: Any) -> None:
+    index = bisect_left(rows, row)
+    if index < len(rows) and rows[index] == row:
+        del rows[index]
+
+
+class Group:
+    __slots__ = (
+        "aimed_offer",
+        "aims",
+        "doomed",
+        "due",
+        "free_at",
+        "line",
+        "name",
+        "offer",
+        "retried",
+        "size",
+        "timer",
+        "unanswered",
+        "windows",
+    )
+
+    def __init__(self, name: str, windows: list[Window]) -> None:
+        self.name = name
+        self.windows = windows
+        self.free_at = -NEVER
+        self.size = 0
+        self.due = Backlog()
+        # Its released jobs by turn or, if it is ordered, all its jobs by their place in it.
+        self.line: list[tuple[Any, ...]] = []
+        self.aims: list[Row] = []
+        self.offer: Row | None = None
+        self.aimed_offer: Row | None = None
+        # Its row among the held groups, or among the idle ones.
+        self.timer: tuple[SortedList[tuple[int, str]], tuple[int, str]] | None = None
+        self.unanswered: tuple[Entry, ...] = ()
+        self.retried: Entry | None = None
+        # How many of its jobs its own limits are known to rule out.
+        self.doomed = 0
+
+    def copy_of_ledger(self) -> "Group":
+        twin = Group(self.name, [window.copy() for window in self.windows])
+        twin.free_at = self.free_at
+        return twin
+
+    def clear_at(self, now: int) -> int:
+        """When nothing that it has sent counts any more."""
+        for window in self.windows:
+            now = window.next_free(now, window.limit.amount)
+        return now
+
+
+class RateQueue(Generic[E]):
+    def __init__(
+        self,
+        calendar: Calendar,
+        rates: Rates,
+        now: int,
+        *,
+        ordered: bool,
+        acks: bool,
+        on_miss: OnMiss,
+        mark: Callable[[E], Any] | None = None,
+    ) -> None:
+        self.calendar = calendar
+        self.rates = rates
+        self.now = now
+        self.on_miss = on_miss
+        self.ordered = ordered
+        self.one_at_a_time = ordered and acks
+        self.job_windows = [Window(limit) for limit in rates.jobs]
+        self.cost_windows = [Window(limit) for limit in rates.cost]
+        # Every pending job is in one of these three.
+        self.due = Backlog()
+        self.ruled_out = Backlog()
+        self.late: dict[E, None] = {}
+        self.late_cost = self.costliest_late = 0
+        self.groups: dict[str, Group] = {}
+        self.largest_group = 0
+        self.waiting: SortedList[Row] = SortedList()
+        self.ready: SortedList[Row] = SortedList()
+        self.aimed: SortedList[Row] = SortedList()
+        self.held: SortedList[tuple[int, str]] = SortedList()
+        self.idle: SortedList[tuple[int, str]] = SortedList()
+        self.mark = mark
+        self._has_groups = ordered or bool(rates.group)
+        self._groups_of_size: defaultdict[int, int] = defaultdict(int)
+        self._ruled_out: set[E] = set()
+        self._passed_over: set[E] = set()
+        self._unreleased: set[E] = set()
+        # Those ruled out or passed over by the limits since the latest slot began.
+        self._doubtful: list[E] = []
+
+    def __len__(self) -> int:
+        return self.due.size + self.ruled_out.size + len(self.late)
+
+    def group_of(self, entry: Entry) -> Group | None:
+        """None also where neither a limit nor an order makes a group matter."""
+        name = entry.group if self._has_groups else None
+        return None if name is None else self.groups.get(name)
+
+    def add(self, entry: E, *, retried: bool = False) -> None:
+        entry.node = row = (entry.deadline, entry.order, entry)
+        group = self._open_group(entry.group)
+        if entry.late:
+            self.late[entry] = None
+            self.costliest_late = max(entry.cost, self.costliest_late)
+            self.late_cost += entry.cost
+        else:
+            cost, mark = entry.cost, self.mark(entry) if self.mark else 0
+            self.due.add(row, cost, mark)
+            if group:
+                group.due.add(row, cost, mark)
+        if entry.release > self.now:
+            self._unreleased.add(entry)
+            self.waiting.add((entry.release, entry.order, entry))
+        else:
+            self._enter(entry, group)
+        if group:
+            self._resize(group, 1)
+            if self.ordered:
+                insort(group.line, (entry.place_in_group, entry))
+                group.retried = entry if retried else group.retried
+            self._refresh(group)
+
+    def remove(self, entry: E) -> None:
+        if group := self._take_out(entry):
+            self._refresh(group)
+
+    def requeue_if_late(self, entry: E, *, retried: bool) -> None:
+        """For a job that has missed, and has been removed."""
+        if self.on_miss == "late":
+            entry.late = True
+            self.add(entry, retried=retried)
+
+    def dispatch(self, entry: E) -> None:
+        if (group := self._take_out(entry)) and self.one_at_a_time:
+            group.unanswered += (entry,)
+        self.charge(self.now, entry.cost, entry.group)
+
+    def charge(self, slot: int, cost: int, name: str | None) -> None:
+        for window in self.job_windows:
+            window.charge(slot, 1)
+        for window in self.cost_windows:
+            window.charge(slot, cost)
+        if group := self._open_group(name):
+            for window in group.windows:
+                window.charge(slot, 1)
+            self._recharged(group)
+
+    def adjust(self, entry: E, slot: int, times: int) -> None:
+        """Count a job once more, or once less, in a recent slot."""
+        for window in self.job_windows:
+            window.adjust(slot, times)
+        for window in self.cost_windows:
+            window.adjust(slot, times * entry.cost)
+        # A group that has been forgotten has nothing left to take from.
+        if group := self._open_group(entry.group) if times > 0 else self.group_of(entry):
+            for window in group.windows:
+                window.adjust(slot, times)
+            self._recharged(group)
+
+    def occupy(self, entry: E) -> None:
+        if self.one_at_a_time and (group := self._open_group(entry.group)):
+            group.unanswered += () if entry in group.unanswered else (entry,)
+            self._refresh(group)
+
+    def finish(self, entry: E) -> bool:
+        """Stop waiting for a job's answer, and say whether its group was."""
+        group = self.group_of(entry) if self.one_at_a_time else None
+        if group is None or entry not in group.unanswered:
+            return False
+        group.unanswered = tuple(each for each in group.unanswered if each is not entry)
+        self._refresh(group)
+        return True
+
+    def rule_out(self, entry: E) -> None:
+        """Set apart a job that is sure to miss, so that it is counted once. Its turn stays."""
+        self._ruled_out.add(entry)
+        if self.calendar.next_open(max(self.now, entry.release)) < entry.deadline:
+            self._doubtful.append(entry)
+        self.due.remove(row := _turn(entry))
+        self.ruled_out.add(row, entry.cost, 0)
+
+    def start_slot(self) -> None:
+        self._doubtful.clear()
+
+    def refund(self, entry: E, slot: int) -> None:
+        """Take back a dispatch of the latest slot, and with it what it seemed to rule out."""
+        self.adjust(entry, slot, -1)
+        self.finish(entry)
+        doubtful, self._doubtful = self._doubtful, []
+        for job in doubtful:
+            if job in self._ruled_out or job in self._passed_over:
+                retried = self.is_retried(job)
+                self._take_out(job)
+                self.add(job, retried=retried)
+
+    def is_retried(self, entry: E) -> bool:
+        return (group := self.group_of(entry)) is not None and group.retried is entry
+
+    def is_ruled_out(self, entry: E) -> bool:
+        return entry in self._ruled_out
+
+    def lane_free(self, cost: int, since: int) -> int:
+        """The first slot from `since` on in which the lane's limits let this cost go."""
+        for window in self.job_windows:
+            since = window.next_free(since, 1)
+        for window in self.cost_windows:
+            since = window.next_free(since, cost)
+        return self.calendar.next_open(since)
+
+    def turns(self) -> Iterator[E | None]:
+        """The jobs that may go in this slot, or None for one passed over. Dispatch one for each."""
+        ready, now = self.ready, self.now
+        while ready:
+            entry = ready[0][2]
+            if (free := self.lane_free(entry.cost, now)) == now:
+                yield entry
+            elif _too_late(entry, free):
+                # It loses its turn for good. In an ordered group it still holds back the rest.
+                self._leave(entry, group := self.group_of(entry))
+                self._passed_over.add(entry)
+                self._doubtful.append(entry)
+                if group:
+                    self._refresh(group)
+                yield None
+            else:
+                return
+
+    def first_deadline(self) -> Row | None:
+        if not self.ruled_out.size:
+            return self.due.first() if self.due.size else None
+        first = self.ruled_out.first()
+        return min(first, self.due.first()) if self.due.size else first
+
+    def head(self, group: Group) -> E:
+        entry: E = group.retried or group.line[0][-1]  # type: ignore[assignment]
+        return entry
+
+    def next_start(self) -> int | None:
+        """No job goes before this slot, unless another arrives or ends."""
+        timers = [rows[0][0] for rows in (self.waiting, self.held) if rows]
+        first = self.lane_free(1, max(self.now, min(timers))) if timers else NEVER
+        if self.ready:
+            entry = self.ready[0][2]
+            free = self.lane_free(entry.cost, self.now)
+            if _too_late(entry, free):
+                free = self.lane_free(1, self.now)
+            first = min(first, free)
+        return first if first < NEVER else None
+
+    def has_timers_due(self) -> bool:
+        now = self.now
+        return any(rows and rows[0][0] <= now for rows in (self.waiting, self.held, self.idle))
+
+    def release_some(self) -> bool:
+        """Act on a few of the timers that are due. True if a job may still be waiting on one."""
+        now, left = self.now, _PIECE
+        while self.idle and self.idle[0][0] <= now and (left := left - 1):
+            del self.groups[self.idle.pop(0)[1]]
+        left = _PIECE
+        while self.waiting and self.waiting[0][0] <= now:
+            if not (left := left - 1):
+                return True
+            entry = self.waiting.pop(0)[2]
+            self._unreleased.remove(entry)
+            self._enter(entry, group := self.group_of(entry))
+            if group:
+                self._refresh(group)
+        while self.held and self.held[0][0] <= now:
+            if not (left := left - 1):
+                return True
+            group = self.groups[self.held.pop(0)[1]]
+            group.timer = None
+            self._refresh(group)
+        return False
+
+    def dismantle(self) -> Iterator[None]:
+        for rows in (self.waiting, self.ready, self.aimed, self.held, self.idle):
+            while rows:
+                del rows[-_PIECE:]
+                yield
+        while self.groups:
+            yield from self.groups.popitem()[1].due.dismantle()
+        for jobs in (self._ruled_out, self._passed_over, self._unreleased):
+            while jobs:
+                for _ in range(min(len(jobs), _PIECE)):
+                    jobs.pop()
+                yield
+        for backlog in (self.due, self.ruled_out):
+            # An entry and its row point to each other, which only a collection would undo.
+            for rank, row in enumerate(backlog.rows()):
+                row[2].node = None
+                if not rank % 1024:
+                    yield
+            yield from backlog.dismantle()
+        yield from empty_gradually(self.late, self._doubtful)
+
+    def _open_group(self, name: str | None) -> Group | None:
+        if name is None or not self._has_groups:
+            return None
+        if (group := self.groups.get(name)) is None:
+            self.groups[name] = group = Group(name, [Window(each) for each in self.rates.group])
+        return group
+
+    def _resize(self, group: Group, change: int) -> None:
+        sizes, old = self._groups_of_size, group.size
+        group.size = new = old + change
+        sizes[new] += 1
+        sizes[old] -= 1
+        if not sizes[old]:
+            del sizes[old]
+        if new > self.largest_group or (old == self.largest_group and old not in sizes):
+            self.largest_group = new
+
+    def _take_out(self, entry: E) -> Group | None:
+        group, row = self.group_of(entry), entry.node
+        assert row is not None
+        if entry in self._unreleased:
+            self._unreleased.remove(entry)
+            self.waiting.remove((entry.release, entry.order, entry))
+        elif entry in self._passed_over:
+            self._passed_over.remove(entry)
+        else:
+            self._leave(entry, group)
+        if entry.late:
+            del self.late[entry]
+            self.late_cost -= entry.cost
+            self.costliest_late = min(self.costliest_late, self.late_cost)
+        elif entry in self._ruled_out:
+            self._ruled_out.remove(entry)
+            self.ruled_out.remove(row)
+        else:
+            self.due.remove(row)
+        if group:
+            self._resize(group, -1)
+            if not entry.late:
+                group.due.remove(row)
+            if self.ordered:
+                _discard(group.line, (entry.place_in_group, entry))
+                group.retried = None if group.retried is entry else group.retried
+        entry.node = None
+        return group
+
+    def _enter(self, entry: E, group: Group | None) -> None:
+        if group is None:
+            self.ready.add(_turn(entry))
+            if aimed := _aimed_turn(entry):
+                self.aimed.add(aimed)
+        elif not self.ordered:
+            insort(group.line, _turn(entry))
+            if aimed := _aimed_turn(entry):
+                insort(group.aims, aimed)
+
+    def _leave(self, entry: E, group: Group | None) -> None:
+        if group is None:
+            self.ready.remove(_turn(entry))
+            if self.aimed and (aimed := _aimed_turn(entry)):
+                self.aimed.remove(aimed)
+        elif not self.ordered:
+            _discard(group.line, _turn(entry))
+            if group.aims and (aimed := _aimed_turn(entry)):
+                _discard(group.aims, aimed)
+
+    def _recharged(self, group: Group) -> None:
+        group.free_at = -NEVER
+        for window in group.windows:
+            group.free_at = window.next_free(group.free_at, 1)
+        self._refresh(group)
+
+    def _refresh(self, group: Group) -> None:
+        """Bring a group's offers and its timer in line with its state."""
+        offer = aimed = timer = None
+        if group.unanswered:
+            pass
+        elif not group.line:
+            if not group.size:
+                timer = self.idle, (group.clear_at(self.now), group.name)
+        elif group.free_at > self.now:
+            timer = self.held, (group.free_at, group.name)
+        elif not self.ordered:
+            offer, aimed = group.line[0], group.aims[0] if group.aims else None
+        elif (head := self.head(group)).release <= self.now and head not in self._passed_over:
+            offer = (group.due.first()[0], head.order, head) if group.due.size else _turn(head)
+            aimed = _aimed_turn(head)
+        if offer != group.offer:
+            _swap(self.ready, group.offer, offer)
+            group.offer = offer
+        if aimed != group.aimed_offer:
+            _swap(self.aimed, group.aimed_offer, aimed)
+            group.aimed_offer = aimed
+        old = group.timer
+        if not (old and timer and old[0] is timer[0] and old[1] == timer[1]):
+            if old:
+                old[0].remove(old[1])
+            if timer:
+                timer[0].add(timer[1])
+            group.timer = timer
+
+
+def _swap(rows: "SortedList[Row]", old: Row | None, new: Row | None) -> None:
+    if old:
+        rows.remove(old)
+    if new:
+        rows.add(new)

@@ -1,0 +1,375 @@
+"""A rate lane's decisions: who is admitted, who leaves in each slot, and who has missed."""
+
+from collections.abc import Callable, Iterable, Iterator
+from heapq import merge
+from itertools import chain, islice
+from typing import Any, Generic, cast
+
+from streamsched.core.calendar import Calendar
+from streamsched.core.interface import Conflict, Loss
+from streamsched.core.limits import NEVER, UNBOUNDED_MACHINES, Limit, Rates
+from streamsched.core.model import OnMiss, OverloadPolicy, Witness
+from streamsched.core.queue import E, Entry
+from streamsched.core.rates import outlook
+from streamsched.core.rates.assurance import Assurance
+from streamsched.core.rates.capacity import open_slots
+from streamsched.core.rates.foresight import RateForesight
+from streamsched.core.rates.queue import RateQueue
+from streamsched.core.rates.rehearsal import StandIn
+from streamsched.core.rates.seating import SeatForesight
+
+_PASSED_OVER_A_PIECE = 32
+_JUMPS_TRIED = 3
+_PROOFS_FOLLOWED = 24
+_DEADLINES_GUESSED = 8
+
+
+def _weakness(entry: Entry) -> tuple[int, int, int, Entry]:
+    return entry.priority, -entry.cost, -entry.order, entry
+
+
+class RateScheduler(Generic[E]):
+    """`interface.Schedule` describes the methods that a slot lane has too.
+
+    No two pending jobs may have the same `order`, and a pending job must not change.
+    """
+
+    def __init__(
+        self,
+        calendar: Calendar,
+        rates: Rates,
+        *,
+        now: int = 0,
+        on_miss: OnMiss = "drop",
+        overload: OverloadPolicy = "warn",
+        margin: int = 0,
+        ordered: bool = False,
+        acks: bool = False,
+        foresee: bool = True,
+    ) -> None:
+        self.calendar = calendar
+        self.rates = rates
+        self.now = now
+        self._overload = overload if foresee else "warn"
+        mark: Callable[[E], Any] = _weakness if overload == "shed" else self._span
+        self._queue = queue = RateQueue(
+            calendar, rates, now, ordered=ordered, acks=acks, on_miss=on_miss, mark=mark
+        )
+        self._assurance = Assurance(queue, margin, spans_marked=overload != "shed")
+        by_slots = not rates and calendar.machines < UNBOUNDED_MACHINES
+        self._foresight: RateForesight[E] | SeatForesight[E] | None = None
+        if foresee:
+            self._foresight = (SeatForesight if by_slots else RateForesight)(queue, margin)
+        # The slot in which each job of the latest run is counted.
+        self._sent: dict[E, int] = {}
+        self._unreported: Loss | None = None
+
+    def __len__(self) -> int:
+        return len(self._queue)
+
+    def __iter__(self) -> Iterator[E]:
+        queue = self._queue
+        return chain(
+            (row[2] for row in chain(queue.ruled_out.rows(), queue.due.rows())), queue.late
+        )
+
+    @property
+    def unavoidable_misses(self) -> int:
+        return self._foresight.misses if self._foresight else 0
+
+    def overfull_window(self) -> Witness | None:
+        return self._foresight.overfull_window() if self._foresight else None
+
+    def witness(self, doomed: E) -> Witness | None:
+        """None if nothing proves that a job must miss."""
+        return self._foresight.witness(doomed) if self._foresight else None
+
+    def would_overload(self, entry: E) -> Conflict[E] | None:
+        probe = cast(E, StandIn.newest(entry, entry.deadline))
+        self._queue.add(probe)
+        conflict = self._obstacle(probe, admitting=False)
+        self._queue.remove(probe)
+        return conflict
+
+    def earliest_deadline(self, entry: E) -> int:
+        """Where there is no proof either way this is a guess, with room to spare."""
+        queue, foresight = self._queue, self._foresight
+        start = max(self.now, entry.release)
+        free = queue.lane_free(entry.cost, start)
+        deadline = (free if free < NEVER // 2 else start) + 1
+        proofs = guesses = 0
+        while foresight and guesses < _DEADLINES_GUESSED:
+            queue.add(probe := cast(E, StandIn.newest(entry, deadline)))
+            later = foresight.later_deadline(probe)
+            fits = later is None and self._is_kept(probe, admitting=False)
+            queue.remove(probe)
+            if fits:
+                break
+            if later is not None and (proofs := proofs + 1) <= _PROOFS_FOLLOWED:
+                deadline = max(later, deadline + 1)
+            else:
+                guesses += 1
+                deadline = max(later or deadline, deadline + (deadline - start) * 2**guesses // 2)
+        return deadline
+
+    def admit(self, entry: E) -> Conflict[E] | None:
+        if self._overload == "warn" or entry.late:
+            return self.place(entry)
+        queue = self._queue
+        queue.add(entry, retried=(retried := queue.finish(entry)))
+        if (conflict := self._obstacle(entry, admitting=True)) is None:
+            return self._added(entry, assured=self._overload == "reject")
+        assert self._foresight is not None
+        victims = self._foresight.victims(entry) if self._overload == "shed" else ()
+        queue.remove(entry)
+        if self._overload == "reject":
+            return Conflict(conflict.witness, refused=True)
+        if entry not in victims:
+            for victim in victims:
+                self.remove(victim)
+            queue.add(entry, retried=retried)
+            self._added(entry)
+        return Conflict(conflict.witness, shed=victims)
+
+    def place(self, entry: E) -> Conflict[E] | None:
+        self._queue.add(entry, retried=self._queue.finish(entry))
+        return self._added(entry)
+
+    def replace(self, old: E, new: E) -> Conflict[E] | None:
+        retried = self._queue.is_retried(old)
+        if self.remove_to_replace(old) or new.late:
+            self.place(new)
+            return None
+        conflict = self.admit(new)
+        if conflict and (conflict.refused or new in conflict.shed):
+            self._queue.add(old, retried=retried)
+            self._added(old)
+            return Conflict(conflict.witness, refused=True)
+        return conflict
+
+    def remove_to_replace(self, old: E) -> bool:
+        before, foresight = self.unavoidable_misses, self._foresight
+        self.remove(old)
+        if foresight is None or foresight.misses >= before or foresight.unsettled:
+            return False
+        # A costlier successor, or one in another group, could do more harm than its forerunner.
+        return not (self.rates.cost or self.rates.group or self._queue.ordered) and (
+            foresight.exact or self._overload == "warn"
+        )
+
+    def remove(self, entry: E) -> None:
+        self._queue.remove(entry)
+        self._assurance.disturbed()
+        if (foresight := self._foresight) and not entry.late:
+            doomed = foresight.misses
+            foresight.removed(entry)
+            if doomed:
+                self._unreported = self._settle_foresight()
+
+    def finish(self, entry: E) -> None:
+        """A dispatched job has been answered, or has ended, so its ordered group may go on."""
+        self._queue.finish(entry)
+
+    def occupy(self, entry: E) -> None:
+        """A job that was dispatched before a restart still awaits its answer."""
+        self._queue.occupy(entry)
+
+    def charge(self, slot: int, cost: int, group: str | None) -> None:
+        """Count a past dispatch. Give them oldest first, before any job."""
+        self._queue.charge(slot, cost, group)
+
+    def delay(self, entry: E, slot: int) -> None:
+        """A job of the latest run really left in this later slot."""
+        if slot > (counted := self._sent.get(entry, slot)):
+            self._sent[entry] = slot
+            self._queue.adjust(entry, slot, 1)
+            self._queue.adjust(entry, counted, -1)
+            self._assurance.disturbed()
+            if self._foresight:
+                self._foresight.delayed(entry)
+
+    def refund(self, entry: E) -> None:
+        """A job of the latest run never left. It is not queued again, and blocks no group."""
+        if (counted := self._sent.pop(entry, None)) is not None:
+            self._queue.refund(entry, counted)
+            self._assurance.disturbed()
+            if self._foresight:
+                self._unreported = None
+                self._foresight.refunded(entry)
+
+    def next_event(self) -> int | None:
+        queue = self._queue
+        release = queue.waiting[0][0] if queue.waiting else None
+        events = (queue.next_start(), release, self.next_deadline())
+        return min((slot for slot in events if slot is not None), default=None)
+
+    def next_deadline(self) -> int | None:
+        """That of the most urgent job, released or not."""
+        row = self._queue.first_deadline()
+        return None if row is None else row[0]
+
+    def release_some(self) -> bool:
+        return self._queue.release_some()
+
+    def expire_one(self, reached: int) -> E | None:
+        queue = self._queue
+        if (row := queue.first_deadline()) is None or row[0] > reached:
+            return None
+        entry: E = row[2]
+        retried = queue.is_retried(entry)
+        queue.remove(entry)
+        if self._foresight:
+            self._foresight.removed(entry, missed=True)
+        # It was to be told of jobs that have now begun to miss, and its witness would not hold.
+        self._unreported = None
+        queue.requeue_if_late(entry, retried=retried)
+        return entry
+
+    def run(
+        self, to: int, room: int | None = None, unready: Callable[[E], bool] | None = None
+    ) -> Iterator[E | None]:
+        """`unready` is not used: under a limit, passing a job over is seldom plainly harmless."""
+        queue, foresight = self._queue, self._foresight
+        while queue.has_timers_due():
+            if queue.release_some() or queue.has_timers_due():
+                yield None
+        harmless = foresight is not None and foresight.exact
+        if (event := self.next_event()) is None or event > self.now:
+            self._move(to if event is None else min(event, to), harmless=harmless)
+            return
+        sent = self._sent = {}
+        queue.start_slot()
+        most, passed = self.calendar.machines, 0
+        for first in queue.turns():
+            if first is None:
+                if not (passed := passed + 1) % _PASSED_OVER_A_PIECE:
+                    yield None
+                continue
+            if len(sent) == most:
+                break
+            if room is not None and len(sent) >= room:
+                harmless = False
+                self._assurance.disturbed()
+                break
+            if queue.aimed and (entry := self._out_of_turn(first)):
+                harmless = False
+                self._assurance.disturbed()
+            else:
+                queue.dispatch(entry := first)
+            sent[entry] = self.now
+            if foresight:
+                foresight.dispatched(entry)
+            yield entry
+        self._move(self.now + 1, harmless=harmless)
+
+    def advance(self, to: int) -> Iterator[tuple[E, int, int | None]]:
+        """Run every slot before `to`, yielding job, slot and machine; no machine means missed."""
+        while True:
+            while missed := self.expire_one(self.now):
+                yield missed, self.now, None
+            if (slot := self.now) >= to:
+                return
+            for machine, entry in enumerate(filter(None, self.run(to))):
+                yield entry, slot, machine
+
+    def lose(self, to: int) -> Loss:
+        """`slots` counts from the first in which a job could have gone."""
+        if to <= self.now:
+            return Loss(0)
+        start, foresight = self._queue.next_start(), self._foresight
+        slots = 0 if start is None or start >= to else open_slots(self.calendar, start, to)
+        self._move(to, harmless=not slots and foresight is not None and foresight.exact)
+        if slots:
+            self._assurance.disturbed()
+        loss = self._settle_foresight()
+        return Loss(slots, loss.misses, loss.witness) if loss else Loss(slots)
+
+    @property
+    def unsettled(self) -> bool:
+        if self._unreported or self._queue.has_timers_due():
+            return True
+        return self._foresight is not None and self._foresight.unsettled
+
+    def settle(self) -> Loss | None:
+        self._queue.release_some()
+        return self._settle_foresight()
+
+    def upcoming(self, until: int, most: int) -> Iterable[E]:
+        return outlook.upcoming(self._queue, until, most)
+
+    def usage(self) -> list[tuple[Limit, int]]:
+        """How much of each limit is in use; for a group limit, by one of the fullest groups."""
+        return outlook.usage(self._queue)
+
+    def waiting_for(self) -> tuple[str, int | None] | None:
+        """A limit's name, "release", "order" or "blackout", and until when, if that is known."""
+        return outlook.waiting_for(self._queue)
+
+    def by_deadline(self) -> Iterator[E | None]:
+        rows = merge(self._queue.due.rows(), self._queue.ruled_out.rows())
+        return (row[2] if row[2].release <= self.now else None for row in rows)
+
+    def by_release(self) -> Iterator[E | None]:
+        return (row[2] if row[0] > self.now else None for row in self._queue.waiting)
+
+    def dismantle(self) -> Iterator[None]:
+        if self._foresight:
+            yield from self._foresight.dismantle()
+        yield from self._queue.dismantle()
+
+    def _span(self, entry: E) -> int:
+        if entry.release <= self.now:
+            return NEVER
+        return open_slots(self.calendar, entry.release, entry.deadline)
+
+    def _added(self, entry: E, *, assured: bool = False) -> Conflict[E] | None:
+        if entry.late:
+            return None
+        self._assurance.added(entry, assured=assured)
+        return self._foresight.added(entry) if self._foresight else None
+
+    def _obstacle(self, entry: E, *, admitting: bool) -> Conflict[E] | None:
+        if self._foresight is None or entry.late:
+            return None
+        if witness := self._foresight.obstacle(entry):
+            return Conflict(witness)
+        return None if self._is_kept(entry, admitting=admitting) else Conflict(None)
+
+    def _is_kept(self, entry: E, *, admitting: bool) -> bool:
+        """For a job that nothing is proven to stand in the way of."""
+        if self._overload != "reject":
+            return True
+        if self._foresight and self._foresight.decided:
+            if admitting:
+                self._assurance.decided()
+            return True
+        return self._assurance.keeps(entry, admitting=admitting)
+
+    def _out_of_turn(self, first: E) -> E | None:
+        """Dispatch a job ahead of the most urgent, for the sake of its key's aim."""
+        queue = self._queue
+        turn, promised = queue.ready[0][:2], self._overload == "reject"
+        for aim, order, rival in list(islice(queue.aimed, _JUMPS_TRIED)):
+            if rival is first or (aim, order) > turn:
+                break
+            # Where a miss is certain, keys take turns at it; a job with no key keeps its place.
+            if queue.lane_free(rival.cost, self.now) == self.now and self._assurance.jump(
+                rival, len(self._sent), may_swap=first.aim is not None, promised=promised
+            ):
+                return cast(E, rival)
+        return None
+
+    def _move(self, now: int, *, harmless: bool) -> None:
+        if now > self.now:
+            self.now = self._queue.now = now
+            if self._foresight:
+                self._foresight.moved(harmless=harmless)
+
+    def _settle_foresight(self) -> Loss | None:
+        earlier, self._unreported = self._unreported, None
+        loss = self._foresight.settle() if self._foresight else None
+        if earlier is None:
+            return loss
+        witness = loss.witness if loss else self.overfull_window()
+        misses = min(earlier.misses + (loss.misses if loss else 0), self.unavoidable_misses)
+        return Loss(0, misses, witness) if witness and misses else None

@@ -1,0 +1,123 @@
+"""A bound on how long the dispatch rule can make a job wait.
+
+A limit of N in W holds back a job of cost c only while its window holds over N - c. The windows of
+slots that lie W apart share nothing, so U units hold it back for at most W * (U // (N - c + 1))
+slots. The sum over the limits bounds its wait, and one bound serves a whole range of jobs.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from streamsched.core.limits import NEVER
+from streamsched.core.queue import Entry
+from streamsched.core.rates.capacity import open_slots
+from streamsched.core.rates.queue import RateQueue
+
+_RANGES_TRIED = 48
+# Rehearsing so few jobs is quicker than telling them apart.
+_FEW = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Extremes:
+    """Bounds on every job queued since the lane was last empty."""
+
+    longest: int = 0  # of the windows
+    lent: int = 0  # the most by which a lent deadline is before the job's own
+    lent_until: int = -NEVER  # the last deadline of a job that borrows one
+
+
+class WaitBound:
+    """With `spans_marked`, a job's mark is the number of open slots in its window."""
+
+    def __init__(self, queue: RateQueue[Any], margin: int, *, spans_marked: bool) -> None:
+        self._queue = queue
+        self._margin = margin
+        self._spans_marked = spans_marked
+        limits = queue.rates.jobs + queue.rates.cost + queue.rates.group
+        self.widest = max((limit.window for limit in limits), default=1)
+
+    def unsure(self, now: int, first: int, last: int, extremes: Extremes) -> int | None:
+        """A deadline after which every job in these ranks is sure to go. None if all are."""
+        ranges, due = [(first, last)] if first < last else [], self._queue.due
+        for _ in range(_RANGES_TRIED):
+            if not ranges:
+                return None
+            first, last = ranges.pop()
+            if not self._clears(now, first, last, extremes):
+                if last - first == 1 or last <= _FEW:
+                    return due.row(last - 1)[0]
+                middle = (first + last) // 2
+                ranges += [(first, middle), (middle, last)]
+        return due.row(ranges[-1][1] - 1)[0] if ranges else None
+
+    def _clears(self, now: int, first: int, last: int, extremes: Extremes) -> bool:
+        queue, due = self._queue, self._queue.due
+        soonest, _, entry = due.row(first)
+        if last - first == 1:
+            since, returns, wait = self._own_wait(entry, now)
+            span = open_slots(queue.calendar, since, soonest)
+        else:
+            since = max(now, soonest - extremes.longest)
+            returns, wait = self._longest_own_wait(last)
+            span = open_slots(queue.calendar, now, soonest)
+            if queue.waiting:
+                span = min(span, due.least_mark(first, last) if self._spans_marked else 0)
+        # Jobs due a whole window before `since` have gone, and count against no limit by then.
+        gone = min(first, due.count(since - self.widest))
+        return wait + self._lane_wait(gone, last, since, returns, extremes) + self._margin < span
+
+    def _lane_wait(self, gone: int, last: int, since: int, returns: int, extremes: Extremes) -> int:
+        """For a job before rank `last`, which comes to be free to go `returns` times."""
+        queue, due = self._queue, self._queue.due
+        latest, urgent = due.row(last - 1)[0], last
+        borrows = queue.ordered and queue.largest_group > 0
+        if borrows:
+            urgent = due.count(max(latest, min(latest + extremes.lent, extremes.lent_until)))
+        anyone = due.count(latest + extremes.longest) if returns else urgent
+        # Each load: windows; units before the urgent jobs' end and anyone's; late units; the most.
+        loads = [(queue.job_windows, urgent - gone, anyone - gone, len(queue.late), 1)]
+        if queue.cost_windows:
+            passed, costliest = due.cost_before(gone), due.costliest(urgent)
+            if borrows:
+                costliest = max(costliest, queue.costliest_late)
+            costs = due.cost_before(urgent) - passed, due.cost_before(anyone) - passed
+            loads.append((queue.cost_windows, *costs, queue.late_cost, costliest))
+        wait = (urgent - gone - 1 + borrows * len(queue.late)) // queue.calendar.machines
+        for windows, ahead, around, late, costliest in loads:
+            ahead += late * borrows - 1
+            around += late * (borrows or returns > 0) - 1
+            for window in windows:
+                if (full := window.limit.amount - costliest + 1) < 1:
+                    return NEVER
+                # While a job cannot go, less urgent ones may fill a window that it then waits out.
+                count = min(max(returns, 1) + ahead // full, (around + window.used(since)) // full)
+                wait += window.limit.window * count
+        return wait
+
+    def _own_wait(self, entry: Entry, now: int) -> tuple[int, int, int]:
+        """When a job may first go, how often it comes to be free to, and its group's holds."""
+        queue = self._queue
+        since = max(now, entry.release)
+        if (group := queue.group_of(entry)) is None:
+            return since, int(since > now), 0
+        ahead, wait = group.due.rank((entry.deadline, entry.order)), 0
+        if queue.ordered:
+            head = queue.head(group)
+            since = max(since, head.deadline if queue.is_ruled_out(head) else head.release)
+            ahead = group.size - 1
+            wait = group.size if queue.one_at_a_time else 0
+        for window in group.windows:
+            limit = window.limit
+            used = limit.amount if since > now else min(window.used(now), limit.amount)
+            wait += limit.window * ((ahead + used) // limit.amount)
+        return since, ahead + 1 if wait else int(since > now), wait
+
+    def _longest_own_wait(self, last: int) -> tuple[int, int]:
+        """The like for any job before rank `last`."""
+        queue = self._queue
+        if not (queue.largest_group and (queue.rates.group or queue.one_at_a_time)):
+            return int(bool(queue.waiting)), 0
+        size = queue.largest_group if queue.ordered else min(queue.largest_group, last)
+        holds = sum(each.window * -(-size // each.amount) for each in queue.rates.group)
+        return size, holds + (size if queue.one_at_a_time else 0)

@@ -1,0 +1,194 @@
+"""The rules of a rate lane, written as plainly as they can be, and a recount of its witnesses.
+
+Nothing here shares code with the scheduler. A limit is anything with `amount`, `window` and `name`.
+"""
+
+import copy
+from dataclasses import dataclass
+
+
+@dataclass(eq=False)
+class PlainJob:
+    id: object
+    release: int
+    deadline: int
+    order: int
+    cost: int = 1
+    group: str | None = None
+    priority: int = 0
+    late: bool = False
+    place: tuple | None = None
+
+    def __post_init__(self):
+        self.place = self.place or (self.release, self.order)
+
+
+@dataclass(eq=False)
+class Sent:
+    slot: int
+    cost: int
+    group: str | None
+
+
+def breaches(sent, jobs=(), cost=(), group=()):
+    """Each (limit's name, group, start) at which a window holds too much. Any unit of time."""
+    series = [(limit, None, [(each.slot, 1) for each in sent]) for limit in jobs]
+    series += [(limit, None, [(each.slot, each.cost) for each in sent]) for limit in cost]
+    by_group = {}
+    for each in sent:
+        if each.group is not None:
+            by_group.setdefault(each.group, []).append((each.slot, 1))
+    series += [(limit, name, rows) for limit in group for name, rows in by_group.items()]
+    found = []
+    for limit, name, rows in series:
+        rows, first, total = sorted(rows), 0, 0
+        for at, amount in rows:
+            total += amount
+            while rows[first][0] + limit.window <= at:
+                total -= rows[first][1]
+                first += 1
+            if total > limit.amount:
+                found.append((limit.name, name, rows[first][0]))
+    return found
+
+
+class PlainLane:
+    def __init__(
+        self,
+        jobs=(),
+        cost=(),
+        group=(),
+        *,
+        machines=100_000,
+        closed=(),
+        ordered=False,
+        acks=False,
+        on_miss="drop",
+        now=0,
+    ):
+        self.jobs, self.cost, self.group = jobs, cost, group
+        self.machines, self.closed = machines, closed
+        self.ordered, self.acks, self.on_miss = ordered, acks, on_miss
+        self.now = now
+        self.pending, self.sent, self.unanswered = [], [], []
+
+    def is_open(self, slot):
+        return not any(start <= slot < end for start, end in self.closed)
+
+    def expire(self):
+        """The jobs that miss at the start of this slot."""
+        missed = [job for job in self.pending if job.deadline <= self.now and not job.late]
+        for job in missed:
+            if self.on_miss == "late":
+                job.late = True
+            else:
+                self.pending.remove(job)
+        return sorted(missed, key=lambda job: (job.deadline, job.order))
+
+    def run(self, room=None):
+        """The jobs that leave in this slot. Expire first."""
+        gone, most = [], self.machines if room is None else min(room, self.machines)
+        while self.is_open(self.now) and len(gone) < most and (job := self._next()):
+            gone.append(job)
+            self.pending.remove(job)
+            self.sent.append(Sent(self.now, job.cost, job.group))
+            if self.ordered and self.acks and job.group is not None:
+                self.unanswered.append(job)
+        self.now += 1
+        return gone
+
+    def future(self):
+        """The slot in which each pending job would leave in time, or None, with instant answers."""
+        twin = copy.deepcopy(self)
+        fates = {job.id: None for job in twin.pending if not job.late}
+        while twin.expire() is not None and any(not job.late for job in twin.pending):
+            twin.unanswered.clear()
+            slot = twin.now
+            fates.update({job.id: slot for job in twin.run() if not job.late})
+        return fates
+
+    def recount(self, witness, arrival=None, margin=0):
+        """Assert that a witness is true, as `RateWitness` says to."""
+        start, end, group = witness.start, witness.end, getattr(witness, "group", None)
+        inside = [
+            job
+            for job in [*self.pending, *([arrival] if arrival else [])]
+            if not job.late and group in (None, job.group)
+            if max(job.release, self.now) >= start and job.deadline <= end
+        ]
+        slots = [slot for slot in range(start, end) if self.is_open(slot)]
+        spared = slots[: max(0, len(slots) - margin)]
+        if not hasattr(witness, "limit"):
+            assert witness.capacity in (len(slots) * self.machines, len(spared) * self.machines)
+            assert witness.capacity < witness.jobs
+            assert witness.jobs <= len(inside) or self.closed or margin or start == end
+            return
+        assert start >= self.now
+        assert witness.jobs == len(inside)
+        names = witness.limit.split(" and ")
+        limits = [each for each in (*self.jobs, *self.cost, *self.group) if each.name in names]
+        machines = self.machines if f"machines {self.machines}" in names else None
+        assert len({each.name for each in limits}) + bool(machines) == len(set(names))
+        by_cost = any(each in self.cost for each in limits)
+        assert (group is not None) == any(each in self.group for each in limits)
+        assert witness.cost == (sum(job.cost for job in inside) if by_cost else None)
+        past = [(s.slot, s.cost if by_cost else 1) for s in self.sent if group in (None, s.group)]
+        capacity = 0
+        for slot in spared:
+            rooms = [
+                each.amount - sum(amount for at, amount in past if at + each.window > slot)
+                for each in limits
+            ]
+            amount = max(0, min(rooms + ([machines] if machines else [])))
+            past.append((slot, amount))
+            capacity += amount
+        assert capacity <= witness.capacity < (witness.cost if by_cost else witness.jobs)
+        dated_ahead = any(each.slot > start for each in self.sent)
+        if not dated_ahead and (len(names) == 1 or not self.closed):
+            assert witness.capacity == capacity
+
+    def _next(self):
+        for job in sorted(self.pending, key=self._turn):
+            if job.release > self.now or self._held_by_group(job):
+                continue
+            if self._fits(job, self.now):
+                return job
+            if job.late:
+                if all(job.cost <= limit.amount for limit in self.cost):
+                    return None
+            elif any(self._fits(job, slot) for slot in range(self.now, job.deadline)):
+                return None
+        return None
+
+    def _turn(self, job):
+        if self.ordered and job.group is not None:
+            lenders = [o.deadline for o in self.pending if o.group == job.group and not o.late]
+            if lenders:
+                return False, min(lenders), job.order
+        return job.late, job.deadline, job.order
+
+    def _held_by_group(self, job):
+        if job.group is None:
+            return False
+        if self.ordered:
+            if any(other.group == job.group for other in self.unanswered):
+                return True
+            if any(o.group == job.group and o.place < job.place for o in self.pending):
+                return True
+        return any(
+            sum(each.group == job.group for each in self._counted(limit, self.now)) >= limit.amount
+            for limit in self.group
+        )
+
+    def _fits(self, job, slot):
+        return (
+            self.is_open(slot)
+            and all(len(self._counted(limit, slot)) < limit.amount for limit in self.jobs)
+            and all(
+                sum(each.cost for each in self._counted(limit, slot)) + job.cost <= limit.amount
+                for limit in self.cost
+            )
+        )
+
+    def _counted(self, limit, slot):
+        return [each for each in self.sent if each.slot + limit.window > slot]
