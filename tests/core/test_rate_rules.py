@@ -131,9 +131,7 @@ class Comparison(RuleBasedStateMachine):
             assert sum(map(plain.is_open, range(slot, job.deadline))) > self.margin
         elif conflict and conflict.refused:
             if not self.margin and not before and not any(each.late for each in plain.pending):
-                assert self.doomed() or self.cramped, (
-                    "so few jobs leave no need for caution"
-                )
+                assert self.doomed() or self.cramped, "so few jobs leave no need for caution"
             assert conflict.witness or not self.exact
             plain.pending.remove(job)
             later = RateJob.like(job, deadline=real.earliest_deadline(entry))
