@@ -33,6 +33,7 @@ def run_until_signalled(work: Coroutine[Any, Any, None]) -> None:
     # freed by reference counts, so only young objects are collected as a matter of course.
     gc.freeze()
     gc.set_threshold(700, 2, _NEVER)
+    sys.setswitchinterval(0.001)  # or the journal's thread waits 5 ms, several times a commit
     asyncio.run(main())
     gc.freeze()  # spares the walk at exit
 

@@ -22,7 +22,7 @@ from streamsched.cluster.old_session import drain_old_session, quiet_time_s
 from streamsched.cluster.records import Layout
 from streamsched.cluster.unit import cluster_broker, session_of
 from streamsched.embedded import embedded_broker
-from streamsched.engine import outbox
+from streamsched.engine import rows
 from streamsched.journal.interface import Journal
 from streamsched.journal.sqlite import FILE_NAME, open_sqlite
 from streamsched.journal.store import Store
@@ -72,7 +72,7 @@ async def migrate(settings: Settings) -> str:
 
 
 async def _move(settings: Settings, nats: NatsClient, bucket: Bucket, source: Journal) -> str:
-    for lane in (await Store(source).load()).get("lanes", {}):
+    for lane in (await Store(source).load()).get(rows.LANES, {}):
         if settings.for_lane(lane) is None:
             raise ClusterError(
                 f"the journal holds the lane {lane}, which is not in the settings; give the single "
@@ -91,10 +91,11 @@ async def _move(settings: Settings, nats: NatsClient, bucket: Bucket, source: Jo
         if stored != share:
             raise ClusterError(f"{unit} does not read back as it was written; migrate again")
     await bucket.write(LAYOUT, layout.model_copy(update={"migrated": True}), revision)
-    jobs = sum(len(rows) for name, rows in tables.items() if name.startswith("jobs/"))
+    lanes = tables.get(rows.LANES, {})
+    jobs = sum(len(tables.get(rows.tables_of(lane).jobs, ())) for lane in lanes)
     return (
-        f"moved and verified {len(tables.get('lanes', {}))} lanes, {jobs} jobs and remembered ids, "
-        f"and {len(tables.get(outbox.TABLE, {}))} unsent messages; "
+        f"moved and verified {len(lanes)} lanes, {jobs} jobs and remembered ids, "
+        f"and {len(tables.get(rows.OUTBOX, {}))} unsent messages; "
         f"{waiting} messages were taken from the broker first"
     )
 
@@ -138,15 +139,15 @@ async def _empty_old_sessions(settings: Settings, source: Journal) -> int:
 def _split(tables: Tables, layout: Layout) -> dict[str, Tables]:
     """Every row goes to its lane's unit, and those of the service to each."""
     shares: dict[str, Tables] = {unit: defaultdict(dict) for unit in layout.units()}
-    for name, rows in tables.items():
-        kind, _, lane = name.partition("/")
-        if kind not in ("service", "lanes", outbox.TABLE) and not lane:
-            raise ClusterError(f"the journal has a table, {name!r}, that cannot be migrated")
-        homes = shares if kind == "service" else [layout.unit_of(lane)]
-        for key, row in rows.items():
-            if kind in ("lanes", outbox.TABLE):
-                homes = [layout.unit_of(key if kind == "lanes" else row[0])]
-            for unit in homes:
+    for name, table in tables.items():
+        for key, row in table.items():
+            try:
+                lane = rows.lane_of(name, key, row)
+            except KeyError:
+                raise ClusterError(
+                    f"the journal has a table, {name!r}, that cannot be migrated"
+                ) from None
+            for unit in shares if lane is None else [layout.unit_of(lane)]:
                 shares[unit][name][key] = row
     return shares
 
@@ -161,8 +162,8 @@ async def _replace(journal: Journal, tables: Tables) -> None:
 
 def _records(tables: Tables) -> Iterator[bytes]:
     for name, table in tables.items():
-        rows = iter(table.items())
-        while some := dict(islice(rows, _ROWS_A_RECORD)):
+        rest = iter(table.items())
+        while some := dict(islice(rest, _ROWS_A_RECORD)):
             yield encode({name: some})
 
 

@@ -187,7 +187,7 @@ class _Node:
     def _lanes_to_list(self, unit: Unit, claim: Claim) -> tuple[str, ...] | None:
         age_s = time.monotonic() - self._bucket.entry(CLAIM + unit.name).seen_at
         if unit.runner and unit.name.startswith(SHARD) and age_s > _LIST_INTERVAL_S:
-            lanes = tuple(islice(unit.runner.engine.desks, _LISTED_LANES))
+            lanes = tuple(islice(unit.runner.engine.lanes.open, _LISTED_LANES))
             return None if lanes == claim.lanes else lanes
         return None
 

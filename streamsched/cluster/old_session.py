@@ -4,14 +4,14 @@ import asyncio
 import secrets
 import time
 from contextlib import suppress
-from itertools import count
 
 from streamsched.broker import BrokerError, Connection, Incoming, connect
 from streamsched.cluster.nats_client import ClusterError
-from streamsched.engine.engine import Engine, Letter
 from streamsched.journal.interface import Journal
 from streamsched.journal.store import Store
-from streamsched.node.pipeline import Pipeline
+from streamsched.node.host import AsyncioHost
+from streamsched.node.loop import Loop
+from streamsched.node.runner import recover_engine
 from streamsched.node.state import client_id
 from streamsched.node.timings import Timings
 from streamsched.settings.broker import BrokerSettings
@@ -37,38 +37,40 @@ async def drain_old_session(
     settings: Settings, broker: BrokerSettings, journal: Journal, quiet_s: float = _QUIET_S
 ) -> int:
     """Handle the old session's messages, publishing nothing. Returns how many there were."""
-    store, run, serial = Store(journal), secrets.token_hex(6), count(1)
+    store, host = Store(journal), AsyncioHost()
     # Every answer waits in the journal for the cluster to send.
     limits = settings.limits.model_copy(
         update={"max_outgoing": _NO_LIMIT, "max_outgoing_bytes": _NO_LIMIT}
     )
     roomy = settings.model_copy(update={"limits": limits})
-    engine = Engine(roomy, await store.load(), time.time_ns(), lambda: f"{run}-{next(serial)}")
-    pipeline = Pipeline(
-        engine, store, time.time_ns, lambda token: token[0].ack(token[1]), Timings()
-    )
+    loop = Loop(await recover_engine(roomy, store), store, host, Timings())
+    loop.engine.outbox.shared = False
     taken = 0
 
     def on_message(connection: Connection, incoming: Incoming) -> None:
         nonlocal taken
         taken += 1
-        engine.receive(
-            Letter(incoming.topic, incoming.payload, time.time_ns(), (connection, incoming))
-        )
+        loop.receive(incoming.topic, incoming.payload, (connection, incoming))
 
-    session = client_id(settings, settings.node)
-    async with connect(
-        broker, client_id=session, on_message=on_message, persistent=True
-    ) as connection:
-        started = busy_at = time.monotonic()
-        while time.monotonic() - busy_at < quiet_s or engine.can_read:
-            if connection.lost.done():
-                raise connection.lost.result()
-            if engine.can_read:
-                await pipeline.turn(None, save_all=True)
-                busy_at = time.monotonic()
-            if busy_at - started > _LONGEST_S:
-                raise ClusterError("messages keep coming; pause the producers, and migrate again")
-            await asyncio.sleep(0 if engine.can_read else 0.01)
-        await pipeline.turn(None, save_all=True)
+    session, give_up = client_id(settings, settings.node), time.monotonic() + _LONGEST_S
+    host.run(loop.turn)
+    try:
+        async with connect(
+            broker, client_id=session, on_message=on_message, persistent=True
+        ) as old:
+            seen = None
+            while seen != taken:
+                if time.monotonic() > give_up:
+                    raise ClusterError(
+                        "messages keep coming; pause the producers, and migrate again"
+                    )
+                seen = taken
+                await host.until(lambda: loop.settled)
+                await asyncio.wait([old.lost], timeout=quiet_s)
+                if old.lost.done():
+                    raise old.lost.result()
+            loop.stop_working()
+            await host.until(lambda: loop.committer.settled)
+    finally:
+        await host.close()
     return taken

@@ -104,7 +104,7 @@ class Unit:
         state, started = self._state, time.monotonic()
         journal = JetStreamJournal(self._nats, state.settings.prefix, self.name, self._entitled)
         runner = await Runner.recover(
-            state.settings, journal, self._session, state.timings, self._owns
+            state.settings, journal, self._session, state.timings, self._owns, self._entitled
         )
         await rewind_session(self._nats, self._session)
         seconds = round(time.monotonic() - started, 3)

@@ -27,6 +27,10 @@ class Calendar:
             self._open_before.append(start - self._closed_before[-1])
             self._closed_before.append(self._closed_before[-1] + end - start)
 
+    def closed_before(self, slot: int) -> "Calendar":
+        """The same, with no capacity before `slot`."""
+        return _OpensLater(self, slot)
+
     def position(self, slot: int) -> int:
         """How many positions lie before `slot`."""
         if self._starts and (passed := bisect_right(self._starts, slot)):
@@ -46,3 +50,25 @@ class Calendar:
 
     def next_open(self, slot: int) -> int:
         return self.slot_of(self.position(slot)) if self._starts else slot
+
+
+class _OpensLater(Calendar):
+    """Shares the other's blackouts, of which there may be thousands."""
+
+    def __init__(self, calendar: Calendar, opens: int) -> None:
+        self.machines = calendar.machines
+        self._calendar = calendar
+        self._opens = opens
+        self._skipped = calendar.position(opens)
+
+    def position(self, slot: int) -> int:
+        return max(0, self._calendar.position(slot) - self._skipped)
+
+    def slot_of(self, position: int) -> int:
+        return self._calendar.slot_of(position + self._skipped)
+
+    def slot_after(self, positions: int) -> int:
+        return self._calendar.slot_after(positions + self._skipped) if positions > 0 else 0
+
+    def next_open(self, slot: int) -> int:
+        return self._calendar.next_open(max(slot, self._opens))

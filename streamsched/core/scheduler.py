@@ -139,6 +139,8 @@ class Scheduler(Generic[E]):
             if not ((unready or queue.has_aims()) and (entry := self._out_of_turn(unready))):
                 if (entry := queue.pop()) is None:
                     break
+                if unready and unready(entry):
+                    unready = None  # the slot has to wait anyway
                 if not entry.late:
                     for view in self._views:
                         view.run(entry)

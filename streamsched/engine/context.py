@@ -1,13 +1,17 @@
 """What all the lanes of one engine share."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Self
 
+from streamsched.engine.changes import Changes
 from streamsched.engine.outbox import Outbox
-from streamsched.journal.tables import Changes, new_changes
 from streamsched.protocol.limits import Limits
+from streamsched.protocol.times import MILLISECOND_NS
 from streamsched.protocol.topics import Topics
 from streamsched.settings.lanes import EngineSettings
+
+SHORTEST_PERMIT_NS = 250 * MILLISECOND_NS
 
 
 @dataclass(slots=True)
@@ -16,11 +20,22 @@ class Context:
     limits: Limits
     changes: Changes
     outbox: Outbox
+    new_id: Callable[[], str]
     now_ns: int
+    # The latest time seen. It is ahead of `now_ns` while a small step back is waited out.
+    latest_ns: int
     # False while the broker is away or the service is stopping.
     dispatching: bool = False
+    # How far ahead permits reach, and whether waiting for a commit would make a slot late.
+    permit_ns: int = SHORTEST_PERMIT_NS
+    commits_lag: bool = False
+    # True for a lane that only shows what a request would do, and is then thrown away.
+    trial: bool = False
+    # For each lane with unread answers from workers, when the oldest of them came.
+    unread_acks: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def create(cls, settings: EngineSettings, now_ns: int) -> Self:
-        changes, limits = new_changes(), settings.limits
-        return cls(Topics(settings.prefix), limits, changes, Outbox(changes, limits), now_ns)
+    def create(cls, settings: EngineSettings, now_ns: int, new_id: Callable[[], str]) -> Self:
+        changes, limits = Changes(), settings.limits
+        outbox = Outbox(changes, limits)
+        return cls(Topics(settings.prefix), limits, changes, outbox, new_id, now_ns, now_ns)

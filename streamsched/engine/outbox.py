@@ -1,31 +1,32 @@
 """Messages on their way out: staged until their commit, then queued, then in flight."""
 
-import base64
-from collections import defaultdict, deque
+from collections import OrderedDict, deque
 from dataclasses import dataclass
 from typing import Any
 
-from streamsched.engine.ticket import Ticket
-from streamsched.journal.tables import Changes
-from streamsched.protocol.limits import Limits
+from streamsched.engine import rows
+from streamsched.engine.changes import Changes
+from streamsched.engine.job import Job
+from streamsched.protocol.limits import MEBIBYTE, Limits
 
-TABLE = "outbox"
-FORWARD = "forward"
-# Keeps a wall lane's dispatch from waiting in the socket behind another lane's flood.
+# These keep a wall lane's dispatch from waiting in the socket behind another lane's flood.
 _UNPACED_IN_FLIGHT = 256
+_LANE_BYTES_IN_FLIGHT = MEBIBYTE // 2
+_FLIGHT_OVERHEAD_BYTES = 1000
+# One lane's share of the outbox. Past it the lane's requests wait, and past twice that its alarms.
+_LANE_MESSAGES = 2000
+_LANE_BYTES = 8 * MEBIBYTE
 
 
 @dataclass(slots=True, eq=False)
 class Attempt:
     """A wall lane's dispatch. It is never sent twice, so it is not stored; its job is."""
 
-    ticket: Ticket
+    job: Job
     number: int
     slot: int
     starts_ns: int
-    stale_ns: int
     unconfirmed: int = 0
-    sent: bool = False
 
 
 @dataclass(slots=True, eq=False)
@@ -36,29 +37,42 @@ class Outgoing:
     body: bytes
     about: dict[str, Any] | None = None  # for a stored dispatch, what an alarm would say of it
     attempt: Attempt | None = None
+    retain: bool = False
     key: str = ""  # in the journal; empty if not stored
+    batch: int = 0  # whose commit it waits for
     sent_ns: int = 0
     hang_ups: int = 0
 
     def row(self) -> tuple[Any, ...]:
-        text = base64.b64encode(self.body) if self.channel == FORWARD else self.body
-        return self.lane, self.channel, self.topic, text.decode(), self.about
+        row = rows.OutboxRow(self.lane, self.channel, self.topic, self.body, self.about)
+        return rows.write_outgoing(row)
+
+
+@dataclass(slots=True)
+class _Load:
+    """What one lane has in the outbox."""
+
+    messages: int = 0
+    bytes: int = 0
+    bytes_in_flight: int = 0
 
 
 class Outbox:
     def __init__(self, changes: Changes, limits: Limits) -> None:
         self.stored: dict[str, Outgoing] = {}
         self.bytes = 0
+        self.shared = True  # whether each lane is held to its share
         self._changes = changes
         self._limits = limits
         self._last_key = 0
         self._count = 0
-        self._staged: list[Outgoing] = []
+        self._staged: deque[Outgoing] = deque()
         self._paced: deque[Outgoing] = deque()
-        self._alarms: deque[Outgoing] = deque()
-        self._rest: deque[Outgoing] = deque()
-        self._in_flight: dict[Outgoing, None] = {}
-        self._unsent: defaultdict[str, int] = defaultdict(int)
+        # Alarms go before the rest, and within each kind the lanes take turns.
+        self._alarms: OrderedDict[str, deque[Outgoing]] = OrderedDict()
+        self._rest: OrderedDict[str, deque[Outgoing]] = OrderedDict()
+        self._in_flight: OrderedDict[Outgoing, None] = OrderedDict()
+        self._loads: dict[str, _Load] = {}
 
     def __len__(self) -> int:
         return self._count
@@ -69,79 +83,85 @@ class Outbox:
         return self._count >= limits.max_outgoing or self.bytes >= limits.max_outgoing_bytes
 
     @property
-    def has_staged(self) -> bool:
-        return bool(self._staged)
-
-    @property
     def drained(self) -> bool:
-        return not (self._staged or self._paced or self._alarms or self._rest or self._in_flight)
+        return not self._loads
 
-    def flowing(self, lane: str, now_ns: int) -> bool:
-        """Whether the broker keeps up well enough for a wall lane to use a slot."""
+    def over_share(self, lane: str, times: int = 1) -> bool:
+        load = self._loads.get(lane) if self.shared else None
+        return load is not None and (
+            load.messages >= times * _LANE_MESSAGES or load.bytes >= times * _LANE_BYTES
+        )
+
+    def has_flight_room(self, lane: str) -> bool:
+        load = self._loads.get(lane)
+        return load is None or load.bytes_in_flight < _LANE_BYTES_IN_FLIGHT
+
+    def broker_is_silent(self, now_ns: int) -> bool:
         oldest = self.oldest_in_flight()
-        silent = oldest is not None and now_ns - oldest.sent_ns > self._limits.confirm_timeout_ns
-        # Dispatches saved up behind an earlier slot's would leave in a burst.
-        return not silent and not self._unsent[lane]
+        return oldest is not None and now_ns - oldest.sent_ns > self._limits.confirm_timeout_ns
 
-    def restore(self, rows: dict[str, Any]) -> None:
-        for key in sorted(rows, key=int):
-            lane, channel, topic, text, about = rows[key]
-            body = base64.b64decode(text) if channel == FORWARD else text.encode()
-            self.stored[key] = Outgoing(lane, channel, topic, body, about, key=key)
+    def restore(self, table: dict[str, Any]) -> None:
+        for key in sorted(table, key=int):
+            self.stored[key] = Outgoing(*rows.read_outgoing(table[key]), key=key)
             self._last_key = int(key)
         self.reset()
 
     def stage(self, message: Outgoing) -> None:
+        """Hold a message until the next commit; a wall dispatch has its permit, and need not."""
+        self._count_in(message)
         if message.attempt:
             message.attempt.unconfirmed += 1
-            self._unsent[message.lane] += 1
-        elif message.channel != "status":
+            self._paced.append(message)
+            return
+        changes = self._changes
+        if message.channel != "status":
             self._last_key += 1
             message.key = key = str(self._last_key)
             self.stored[key] = message
-            self._changes[TABLE][key] = message.row()
-        self._count += 1
-        self.bytes += len(message.body)
+            changes.tables[rows.OUTBOX][key] = message.row()
+            changes.bytes += len(message.body)
+        message.batch, changes.awaited = changes.batch, True
         self._staged.append(message)
 
-    def seal(self) -> list[Outgoing]:
-        """The messages that the commit about to start will cover."""
-        staged, self._staged = self._staged, []
-        return staged
+    def release(self, batch: int) -> None:
+        """Queue the messages of the batches up to this one."""
+        while self._staged and self._staged[0].batch <= batch:
+            self._queue(self._staged.popleft())
 
-    def queue(self, committed: list[Outgoing]) -> None:
-        for message in committed:
-            if message.attempt:
-                self._paced.append(message)
-            else:
-                (self._alarms if message.channel == "alarms" else self._rest).append(message)
+    def take_paced(self, now_ns: int) -> Outgoing | None:
+        return self._fly(self._paced.popleft(), now_ns) if self._paced else None
+
+    def take_unpaced(self, now_ns: int, room: int) -> Outgoing | None:
+        if (turn := self._next_turn(room)) is None:
+            return None
+        lanes, lane = turn
+        message = lanes[lane].popleft()
+        if lanes[lane]:
+            lanes.move_to_end(lane)
+        else:
+            del lanes[lane]
+        return self._fly(message, now_ns)
 
     def can_send(self, room: int) -> bool:
-        """`room` is what the broker still allows in flight; part of it is kept for wall lanes."""
-        if self._paced:
-            return room > 0
-        waiting = bool(self._alarms or self._rest)
-        return waiting and len(self._in_flight) < min(_UNPACED_IN_FLIGHT, 3 * room)
-
-    def take(self, now_ns: int) -> Outgoing:
-        message = (self._paced or self._alarms or self._rest).popleft()
-        if message.attempt:
-            self._unsent[message.lane] -= 1
-        message.sent_ns = now_ns
-        self._in_flight[message] = None
-        return message
+        return room > 0 if self._paced else self._next_turn(room) is not None
 
     def land(self, message: Outgoing, *, keep: bool = False) -> bool:
         """End a flight, if the message is in one. A kept message waits for the next `reset`."""
         if message not in self._in_flight:
             return False
         del self._in_flight[message]
+        size, load = len(message.body), self._loads[message.lane]
+        load.messages -= 1
+        load.bytes -= size
+        load.bytes_in_flight -= size + _FLIGHT_OVERHEAD_BYTES
+        if not load.messages:
+            del self._loads[message.lane]
         if not keep:
             self._count -= 1
-            self.bytes -= len(message.body)
+            self.bytes -= size
             if message.key:
                 del self.stored[message.key]
-                self._changes[TABLE][message.key] = None
+                self._changes.tables[rows.OUTBOX][message.key] = None
         return True
 
     def oldest_in_flight(self) -> Outgoing | None:
@@ -149,12 +169,44 @@ class Outbox:
 
     def reset(self) -> list[Outgoing]:
         """Start over for a new connection. Returns the wall dispatches left unconfirmed."""
-        unsent = [*self._in_flight, *self._paced, *self._staged]
-        self._staged = [message for message in self._staged if message.key]
-        for queue in (self._in_flight, self._paced, self._alarms, self._rest, self._unsent):
+        unconfirmed = [each for each in (*self._in_flight, *self._paced) if each.attempt]
+        self._staged = deque(message for message in self._staged if message.key)
+        for queue in (self._in_flight, self._paced, self._alarms, self._rest, self._loads):
             queue.clear()
+        self._count = self.bytes = 0
         uncommitted = set(self._staged)
-        self.queue([message for message in self.stored.values() if message not in uncommitted])
-        self._count = len(self.stored)
-        self.bytes = sum(len(message.body) for message in self.stored.values())
-        return [message for message in unsent if message.attempt]
+        for message in self.stored.values():
+            self._count_in(message)
+            if message not in uncommitted:
+                self._queue(message)
+        return unconfirmed
+
+    def _next_turn(self, room: int) -> tuple[OrderedDict[str, deque[Outgoing]], str] | None:
+        """`room` is what the broker still allows in flight; part of it is kept for wall lanes."""
+        if len(self._in_flight) < min(_UNPACED_IN_FLIGHT, 3 * room):
+            for lanes in (self._alarms, self._rest):
+                for lane in lanes:
+                    if self.has_flight_room(lane):
+                        return lanes, lane
+        return None
+
+    def _count_in(self, message: Outgoing) -> None:
+        if (load := self._loads.get(message.lane)) is None:
+            load = self._loads[message.lane] = _Load()
+        size = len(message.body)
+        load.messages += 1
+        load.bytes += size
+        self._count += 1
+        self.bytes += size
+
+    def _queue(self, message: Outgoing) -> None:
+        lanes = self._alarms if message.channel == "alarms" else self._rest
+        if (queue := lanes.get(message.lane)) is None:
+            queue = lanes[message.lane] = deque()
+        queue.append(message)
+
+    def _fly(self, message: Outgoing, now_ns: int) -> Outgoing:
+        message.sent_ns = now_ns
+        self._in_flight[message] = None
+        self._loads[message.lane].bytes_in_flight += len(message.body) + _FLIGHT_OVERHEAD_BYTES
+        return message

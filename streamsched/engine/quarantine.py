@@ -7,10 +7,10 @@ broker will send the message again, and by then it is known and refused.
 from hashlib import sha256
 from importlib.metadata import version
 
+from streamsched.engine.rows import QUARANTINE
 from streamsched.journal.tables import Tables
 from streamsched.protocol.parsing import Refusal
 
-TABLE = "quarantine"
 _REMEMBERED = 64
 _VERSION = version("streamsched")
 
@@ -25,7 +25,7 @@ class Poisoned(Exception):
 
 class Quarantine:
     def __init__(self, tables: Tables) -> None:
-        self.digests: list[str] = tables.get(TABLE, {}).get("digests", [])
+        self.digests: list[str] = tables.get(QUARANTINE, {}).get("digests", [])
 
     def require_harmless(self, topic: str, body: bytes) -> None:
         if self.digests and _digest(topic, body) in self.digests:
@@ -33,7 +33,7 @@ class Quarantine:
 
     def blame(self, topic: str, body: bytes) -> Poisoned:
         digests = [*self.digests, _digest(topic, body)][-_REMEMBERED:]
-        return Poisoned(topic, {TABLE: {"digests": digests}})
+        return Poisoned(topic, {QUARANTINE: {"digests": digests}})
 
 
 def _digest(topic: str, body: bytes) -> str:

@@ -1,28 +1,34 @@
 """The journal of a single node: one SQLite table, in WAL mode, synced at every commit.
 
-Calls block the event loop. A commit is brief, nothing may be published until it ends, and on a
-thread each one would also wait its turn for the interpreter's lock.
+Writes are made on a thread of their own, so that no slot waits for the disk.
 """
 
+import asyncio
 import sqlite3
 import zlib
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from streamsched.journal.interface import JournalError
 from streamsched.journal.tables import FORMAT, require_known
 
 FILE_NAME = "journal.sqlite3"
 _APPLICATION_ID = int.from_bytes(b"ssch")
-_TRIM_BYTES = 32 * 1024
-_TRIM_RECORDS = 256
+_TRIM_BYTES = 2**20
+_TRIM_RECORDS = 4096
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
+
+_T = TypeVar("_T")
 
 
 class SqliteJournal:
-    def __init__(self, database: sqlite3.Connection, path: Path) -> None:
+    def __init__(self, database: sqlite3.Connection, path: Path, thread: Executor | None) -> None:
         self._database = database
+        self._thread = thread
         self._path = path
 
     async def read(self) -> AsyncIterator[tuple[int, bytes]]:
@@ -37,6 +43,17 @@ class SqliteJournal:
                 yield position, record
 
     async def append(self, record: bytes) -> int:
+        return await self._write(partial(self._append, record))
+
+    async def trim(self, before: int) -> bool:
+        return await self._write(partial(self._trim, before))
+
+    async def _write(self, write: Callable[[], _T]) -> _T:
+        if self._thread is None:
+            return write()
+        return await asyncio.get_running_loop().run_in_executor(self._thread, write)
+
+    def _append(self, record: bytes) -> int:
         with _explained(self._path):
             position = self._database.execute(
                 "INSERT INTO records (checksum, record) VALUES (?, ?)", (zlib.crc32(record), record)
@@ -44,7 +61,7 @@ class SqliteJournal:
         assert position is not None
         return position
 
-    async def trim(self, before: int) -> bool:
+    def _trim(self, before: int) -> bool:
         with _explained(self._path):
             oldest = self._database.execute(
                 "SELECT position, length(record) FROM records WHERE position < ?"
@@ -61,16 +78,16 @@ class SqliteJournal:
 
 
 @contextmanager
-def open_sqlite(folder: Path) -> Iterator[SqliteJournal]:
+def open_sqlite(folder: Path, *, threaded: bool = True) -> Iterator[SqliteJournal]:
     """Open the journal in `folder`, creating both if need be, and hold it against all others."""
     path = folder / FILE_NAME
     with _explained(path):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        database = sqlite3.connect(path, timeout=1, isolation_level=None)
-    with closing(database):
+        database = sqlite3.connect(path, timeout=1, isolation_level=None, check_same_thread=False)
+    with closing(database), ThreadPoolExecutor(1, "journal") as thread:
         with _explained(path):
             _prepare(database, path)
-        yield SqliteJournal(database, path)
+        yield SqliteJournal(database, path, thread if threaded else None)
 
 
 def _prepare(database: sqlite3.Connection, path: Path) -> None:
@@ -84,13 +101,13 @@ def _prepare(database: sqlite3.Connection, path: Path) -> None:
     require_known(version)
     if not objects:
         database.execute("PRAGMA auto_vacuum = FULL")
-    # Frequent small checkpoints, since a large one would hold up a slot.
+    # Frequent small checkpoints, since a large one would hold up receipts.
     database.executescript(f"""
         PRAGMA journal_mode = WAL;
         PRAGMA synchronous = FULL;
         PRAGMA fullfsync = ON;
         PRAGMA secure_delete = OFF;
-        PRAGMA wal_autocheckpoint = 100;
+        PRAGMA wal_autocheckpoint = 400;
         PRAGMA journal_size_limit = {2**21};
         BEGIN EXCLUSIVE;
         CREATE TABLE IF NOT EXISTS records (

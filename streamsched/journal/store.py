@@ -19,7 +19,9 @@ _GROWTH = 3
 class Store:
     def __init__(self, journal: Journal, *, slack_bytes: int = _SLACK_BYTES) -> None:
         self.bytes = 0
+        self.staged_bytes = 0
         self.clean_ups = 0
+        self._staged: list[bytes] = []
         self._journal = journal
         self._slack_bytes = slack_bytes
         self._unsurveyed = True
@@ -46,15 +48,29 @@ class Store:
             self.bytes += len(record)
         return dict(loaded)
 
-    async def commit(self, changes: Tables) -> None:
-        record = tables.encode(changes)
+    def stage(self, changes: Tables) -> None:
+        """Encode changes for the next commit, so that a long wait for it piles up no work."""
+        self._staged.append(part := tables.encode_part(changes))
+        self.staged_bytes += len(part)
+
+    async def commit(self, changes: Tables | None = None) -> None:
+        """Store all that is staged as one record. That must include the rows copied so far."""
+        if changes is not None:
+            self.stage(changes)
+        record, self._staged, self.staged_bytes = tables.join_parts(self._staged), [], 0
+        starts_copy = (self.copying or self._copied) and self._copy_start is None
+        ends_copy = self._copied
         position = await self._journal.append(record)
+        if starts_copy:
+            self._copy_start, self._obsolete_bytes = position, self.bytes
         self.bytes += len(record)
         self._unsurveyed = True
-        if (self.copying or self._copied) and self._copy_start is None:
-            self._copy_start = position
-        if self._copied:
+        if ends_copy:
             self._trim_before, self._copy_start, self._copied = self._copy_start, None, False
+
+    @property
+    def trimming(self) -> bool:
+        return self._trim_before is not None
 
     @property
     def needs_survey(self) -> bool:
@@ -66,7 +82,7 @@ class Store:
         # `live_bytes` is a guess. Some churn since the last clean-up keeps a bad one from looping.
         churned = self.bytes > self._cleaned_bytes * 1.25 or live_bytes * 2 < self._cleaned_live
         if churned and self.bytes > self._slack_bytes + _GROWTH * live_bytes:
-            self._copying, self._obsolete_bytes, self._cleaned_live = rows, self.bytes, live_bytes
+            self._copying, self._cleaned_live = rows, live_bytes
             log.info("journal.cleaning", bytes=self.bytes)
 
     def copy_rows(self, changes: Changes, count: int) -> None:

@@ -1,7 +1,8 @@
 """The stored format: each record sets or deletes rows in named tables.
 
-A record is `{"format": 1, "tables": {TABLE: {KEY: ROW or null}}}`. Applying one twice is harmless,
-which is what lets clean-up copy rows forward a few at a time while work goes on.
+A record is `{"format": 2, "changes": [{TABLE: {KEY: ROW or null}}, ...]}`; format 1 has a single
+such object, as `tables`. Applying one twice is harmless, which is what lets clean-up copy rows
+forward a few at a time while work goes on.
 """
 
 from collections import defaultdict
@@ -11,7 +12,7 @@ from pydantic_core import from_json, to_json
 
 from streamsched.journal.interface import JournalError
 
-FORMAT = 1
+FORMAT = 2
 
 Tables = dict[str, dict[str, Any]]
 Changes = defaultdict[str, dict[str, Any]]
@@ -22,19 +23,28 @@ def new_changes() -> Changes:
     return defaultdict(dict)
 
 
+def encode_part(changes: Tables) -> bytes:
+    return to_json(changes)
+
+
+def join_parts(parts: list[bytes]) -> bytes:
+    return b'{"format":%d,"changes":[%b]}' % (FORMAT, b",".join(parts))
+
+
 def encode(changes: Tables) -> bytes:
-    return to_json({"format": FORMAT, "tables": changes})
+    return join_parts([encode_part(changes)])
 
 
 def apply(record: bytes, tables: Changes) -> None:
     try:
         document = from_json(record)
         require_known(document["format"])
-        for name, rows in document["tables"].items():
-            table = tables[name]
-            table.update(rows)
-            for key in [key for key, row in rows.items() if row is None]:
-                del table[key]
+        for changes in [document["tables"]] if document["format"] == 1 else document["changes"]:
+            for name, rows in changes.items():
+                table = tables[name]
+                table.update(rows)
+                for key in [key for key, row in rows.items() if row is None]:
+                    del table[key]
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise JournalError(f"the journal is damaged: a record cannot be read ({error})") from None
 

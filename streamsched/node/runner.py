@@ -11,22 +11,17 @@ from typing import Self
 
 from streamsched import log
 from streamsched.broker import BrokerError, BrokerRefused, Connection, Incoming, backoff, connect
-from streamsched.engine.clock import earliest
-from streamsched.engine.engine import Engine, Letter
+from streamsched.engine.engine import Engine
 from streamsched.engine.outbox import Outgoing
 from streamsched.journal.interface import Journal
 from streamsched.journal.store import Store
-from streamsched.node.pipeline import Pipeline
+from streamsched.node.host import AsyncioHost
+from streamsched.node.loop import Loop
 from streamsched.node.presence import Presence
 from streamsched.node.timings import Timings
-from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
 from streamsched.settings.broker import BrokerSettings
 from streamsched.settings.lanes import EngineSettings
 
-# The event loop's timers may be a millisecond late, so the last stretch is a plain sleep.
-_EARLY_WAKE_NS = 3 * MILLISECOND_NS // 2
-# Timers ignore steps of the wall clock, so look at it now and then while anything is due.
-_LONGEST_WAIT_NS = SECOND_NS // 2
 _DRAIN_S = 3.0
 _SETTLE_S = 1.0
 _STEADY_S = 5.0
@@ -41,18 +36,34 @@ class Session:
     look_for_rivals: bool = False
 
 
+async def recover_engine(
+    settings: EngineSettings, store: Store, owns: Callable[[str], bool] = lambda lane: True
+) -> Engine:
+    tables, run, serial = await store.load(), secrets.token_hex(6), count(1)
+    # On a thread, so that health checks are answered and leases renewed meanwhile.
+    return await asyncio.to_thread(
+        Engine, settings, tables, time.time_ns(), lambda: f"{run}-{next(serial)}", owns
+    )
+
+
 class Runner:
-    def __init__(self, engine: Engine, store: Store, session: Session, timings: Timings) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        store: Store,
+        session: Session,
+        timings: Timings,
+        entitled: Callable[[], bool],
+    ) -> None:
         self.engine = engine
         self.store = store
         self.connected = False
         self.ready = asyncio.Event()
         self._session = session
-        self._pipeline = Pipeline(engine, store, time.time_ns, _acknowledge, timings)
+        self._host = AsyncioHost()
+        self._loop = Loop(engine, store, self._host, timings, entitled)
         self._stopping = asyncio.Event()
-        self._wake: asyncio.Future[None] | None = None
         self._overflowed = False
-        self._probed = False
 
     @classmethod
     async def recover(
@@ -62,22 +73,29 @@ class Runner:
         session: Session,
         timings: Timings,
         owns: Callable[[str], bool] = lambda lane: True,
+        entitled: Callable[[], bool] = lambda: True,
     ) -> Self:
-        store, run, serial = Store(journal), secrets.token_hex(6), count(1)
-        tables = await store.load()
-        # On a thread, so that health checks are answered and leases renewed meanwhile.
-        engine = await asyncio.to_thread(
-            Engine, settings, tables, time.time_ns(), lambda: f"{run}-{next(serial)}", owns
-        )
-        return cls(engine, store, session, timings)
+        engine = await recover_engine(settings, store := Store(journal), owns)
+        return cls(engine, store, session, timings, entitled)
 
     def stop(self) -> None:
         """Have `run` finish what it has taken in, and return."""
         self._stopping.set()
-        self._rouse()
+        self._host.wake_at(0)
 
     async def run(self) -> None:
         """Work until stopped. A failed journal, or a refusal before the first success, raises."""
+        host, loop = self._host, self._loop
+        host.run(loop.turn)
+        try:
+            await self._stay_connected()
+            await host.until(lambda: loop.settled, _DRAIN_S)
+            loop.stop_working()
+            await host.until(lambda: loop.committer.settled)
+        finally:
+            await host.close()
+
+    async def _stay_connected(self) -> None:
         delays, reported = backoff(), None
         while not self._stopping.is_set():
             started = time.monotonic()
@@ -91,17 +109,14 @@ class Runner:
                 if self.connected and time.monotonic() - started > _STEADY_S:
                     delays = backoff()
             finally:
-                if self.connected:
-                    self.connected = False
-                    self._pipeline.delivery.disconnected()
-            await self._save_all()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(next(delays)):
-                    await self._stopping.wait()
+                was_connected, self.connected = self.connected, False
+            if was_connected:
+                self._loop.disconnected()
+            await self._host.until(self._stopping.is_set, next(delays))
 
     async def _until_stopped(self, connection: asyncio.Task[None]) -> None:
         """A connection that is up ends by itself on `stop`; one still being made is given up."""
-        stopping = asyncio.create_task(self._stopping.wait())
+        stopping = asyncio.create_task(self._host.until(self._stopping.is_set))
         try:
             await asyncio.wait([connection, stopping], return_when=asyncio.FIRST_COMPLETED)
             if self.connected or connection.done():
@@ -128,104 +143,54 @@ class Runner:
             if presence:
                 await connection.subscribe([presence.probe_topic], qos=0)
                 await connection.send(presence.topic, presence.message(online=True), retain=True)
-            connection.lost.add_done_callback(lambda _: self._rouse())
+            connection.lost.add_done_callback(lambda _: self._host.wake_at(0))
             log.info("broker.connected", address=connection.address, client_id=session.client_id)
             self.connected = True
-            self._pipeline.delivery.connected(time.time_ns())
+            self._loop.connected(connection)
             await self._serve(connection)
-            await self._drain(connection)
             if presence:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_SETTLE_S):
-                        await connection.send(
-                            presence.topic, presence.message(online=False), retain=True
-                        )
+                        offline = presence.message(online=False)
+                        await connection.send(presence.topic, offline, retain=True)
 
     async def _serve(self, connection: Connection) -> None:
-        engine, presence = self.engine, self._session.presence
-        settled = time.monotonic() + _SETTLE_S
-        while not self._stopping.is_set():
-            await self._turn(connection)
-            # Waiting for the first statuses to land lets a script read them as soon as it is told.
-            if not self.ready.is_set() and (
-                (engine.outbox.drained and engine.report_ns != 0) or time.monotonic() > settled
-            ):
-                self.ready.set()
-            if self._probed and presence:
-                self._probed = False
-                connection.publish(presence.topic, presence.message(online=True), retain=True)
-            if self._overflowed and not engine.inbox_bytes:
-                raise BrokerError("reconnecting, to be sent again what did not fit in memory")
-            await self._idle(connection)
+        """Until `stop`, and then until what was taken in has been answered."""
+        engine, stopping = self.engine, self._stopping.is_set
 
-    async def _drain(self, connection: Connection) -> None:
-        engine = self.engine
-        engine.context.dispatching = False
-        until = time.monotonic() + _DRAIN_S
-        while (engine.inbox_bytes or not engine.outbox.drained) and time.monotonic() < until:
-            await self._turn(connection)
-            await self._idle(connection)
+        async def until(condition: Callable[[], object], timeout_s: float | None = None) -> None:
+            await self._host.until(lambda: connection.lost.done() or condition(), timeout_s)
+            if connection.lost.done():
+                raise connection.lost.result()
 
-    async def _save_all(self) -> None:
-        """Store what was taken in, since a broker that has crashed will not send it again."""
-        until = time.monotonic() + _DRAIN_S
-        await self._pipeline.turn(None, save_all=True)
-        while self.engine.can_read and time.monotonic() < until:
-            await self._pipeline.turn(None, save_all=True)
-            await asyncio.sleep(0)
+        def all_answered() -> bool:
+            return self._loop.settled and engine.outbox.drained and not engine.inbox.bytes
 
-    async def _turn(self, connection: Connection) -> None:
-        if connection.lost.done():
-            raise connection.lost.result()
-        await self._pipeline.turn(connection)
-
-    async def _idle(self, connection: Connection) -> None:
-        """Let the event loop run until there is work, and wake exactly at the start of a slot."""
-        pipeline = self._pipeline
-        tick_ns = pipeline.next_tick_ns()
-        wake_ns = earliest(pipeline.next_work_ns(connection), tick_ns and tick_ns - _EARLY_WAKE_NS)
-        wait_ns = _LONGEST_WAIT_NS if wake_ns is None else wake_ns - time.time_ns()
-        if wait_ns <= 0 or connection.lost.done() or self._probed:
-            await asyncio.sleep(0)
-        else:
-            loop = asyncio.get_running_loop()
-            self._wake = loop.create_future()
-            timer = loop.call_later(min(wait_ns, _LONGEST_WAIT_NS) / SECOND_NS, self._rouse)
-            try:
-                await self._wake
-            finally:
-                timer.cancel()
-        if tick_ns is not None and 0 < tick_ns - time.time_ns() <= _EARLY_WAKE_NS:
-            work_ns, now_ns = pipeline.next_work_ns(connection), time.time_ns()
-            if work_ns is None or work_ns > now_ns:
-                time.sleep(max(0, min(tick_ns - now_ns, _EARLY_WAKE_NS)) / SECOND_NS)
-
-    def _rouse(self) -> None:
-        if self._wake is not None and not self._wake.done():
-            self._wake.set_result(None)
+        # Waiting for the first statuses to land lets a script read them as soon as it is told.
+        await until(lambda: all_answered() and engine.lanes.statuses.due_ns is None, _SETTLE_S)
+        self.ready.set()
+        await until(lambda: stopping() or (self._overflowed and not engine.inbox.bytes))
+        if not stopping():
+            await until(lambda: self._loop.settled, _SETTLE_S)
+            raise BrokerError("reconnecting, to be sent again what did not fit in memory")
+        self._loop.stop_dispatching()
+        await until(all_answered, _DRAIN_S)
 
     def _on_message(self, connection: Connection, incoming: Incoming) -> None:
         engine, presence = self.engine, self._session.presence
         if presence and incoming.topic == presence.probe_topic:
-            self._probed = True
+            connection.publish(presence.topic, presence.message(online=True), retain=True)
         elif incoming.retained:
             log.warning("message.retained_ignored", topic=incoming.topic)
             connection.ack(incoming)
         elif self._overflowed or self._stopping.is_set():
             pass  # Unacknowledged, so the broker keeps it for the next connection.
-        elif engine.inbox_bytes >= engine.settings.limits.max_incoming_bytes:
+        elif engine.inbox.bytes >= engine.settings.limits.max_incoming_bytes:
             log.warning("message.overflow", qos=incoming.qos)
             self._overflowed = True
         else:
-            token = (connection, incoming)
-            engine.receive(Letter(incoming.topic, incoming.payload, time.time_ns(), token))
-        self._rouse()
+            self._loop.receive(incoming.topic, incoming.payload, (connection, incoming))
 
     def _on_confirm(self, message: Outgoing | None, refusal: str | None) -> None:
         if message is not None:
-            self._pipeline.delivery.confirmed(message, refusal)
-            self._rouse()
-
-
-def _acknowledge(token: tuple[Connection, Incoming]) -> None:
-    token[0].ack(token[1])
+            self._loop.confirmed(message, refusal)

@@ -3,7 +3,7 @@
 import asyncio
 from dataclasses import dataclass, field
 
-from streamsched.engine.desk import Desk
+from streamsched.engine.lane import Lane
 from streamsched.journal.sqlite import SqliteJournal
 from streamsched.node.presence import Presence
 from streamsched.node.runner import Runner, Session
@@ -36,10 +36,11 @@ class NodeState:
     def ready(self) -> bool:
         return self.problem is None and self.connected
 
-    def desks(self) -> dict[str, Desk]:
-        return {
-            name: desk for each in self.runners.values() for name, desk in each.engine.desks.items()
-        }
+    def lanes(self) -> dict[str, Lane]:
+        found: dict[str, Lane] = {}
+        for runner in self.runners.values():
+            found |= runner.engine.lanes.open
+        return found
 
 
 def client_id(settings: Settings, name: str) -> str:

@@ -69,6 +69,7 @@ def to_datetime(instant_ns: int) -> datetime:
     return _EPOCH + timedelta(microseconds=instant_ns // 1000)
 
 
+@lru_cache(maxsize=4096)
 def format_instant(instant_ns: int) -> str:
     seconds, fraction_ns = divmod(instant_ns, SECOND_NS)
     if fraction_ns % MILLISECOND_NS:

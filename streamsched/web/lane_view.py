@@ -6,13 +6,11 @@ from collections import Counter
 from pydantic_core import to_json
 
 from streamsched.core.calendar import Calendar
-from streamsched.engine.desk import Desk
-from streamsched.engine.status import status_fields
-from streamsched.engine.voice import Fields
+from streamsched.engine.lane import Fields, LaneView
 from streamsched.protocol.timebase import LAST_SLOT, Timebase
 from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, format_duration
 from streamsched.protocol.words import brief, describe_alarm, describe_slot, describe_witness
-from streamsched.web.overview import condition, present_slot
+from streamsched.web.overview import condition
 from streamsched.web.pace import Body, Pace
 from streamsched.web.sample import Sample, next_closure
 
@@ -24,14 +22,14 @@ _CAPACITY_POINTS = 64
 _BLACKOUT_NOTICE_NS = 7 * DAY_NS
 
 
-async def lane_view(desk: Desk, node: str, pace: Pace) -> Body:
+async def lane_view(lane: LaneView, node: str, pace: Pace) -> Body:
     # All that changes is read before the first rest, so that the parts of the view agree.
-    lane, now_ns = desk.lane, time.time_ns()
-    timebase, now = lane.timebase, present_slot(lane, now_ns)
-    status, sample = status_fields(desk, node), Sample(lane.scheduler, now)
-    dispatches, alarms = list(lane.voice.recent_dispatches), list(lane.voice.recent_alarms)
+    now_ns = time.time_ns()
+    timebase, now = lane.timebase, lane.slot_at(now_ns)
+    status, sample = lane.status(node), Sample(lane, now)
+    dispatches, alarms = list(lane.recent_dispatches), list(lane.recent_alarms)
     level, words = condition(lane, now_ns)
-    held = lane.controls.paused
+    held = lane.paused_indefinitely
     await pace.rest()
     witness = status["witness"]
     view = {

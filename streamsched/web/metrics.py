@@ -8,7 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from streamsched.engine.lane import LiveLane
+from streamsched.engine.lane import LaneView
 from streamsched.node.runner import Runner
 from streamsched.node.state import NodeState
 from streamsched.web.pace import Body, Pace
@@ -61,7 +61,7 @@ async def exposition(state: NodeState, pace: Pace) -> Body:
 
 
 def _families(state: NodeState) -> Iterator[_Family]:
-    desks, runners = state.desks(), list(state.runners.values())
+    lanes, runners = state.lanes(), list(state.runners.values())
 
     def of_node(name: str, text: str, value: float) -> _Family:
         return _Family(name, text, (), [((), value)])
@@ -69,13 +69,13 @@ def _families(state: NodeState) -> Iterator[_Family]:
     def of_runners(name: str, text: str, read: Callable[[Runner], int]) -> _Family:
         return of_node(name, text, sum(map(read, runners)))
 
-    def of_lanes(name: str, text: str, read: Callable[[LiveLane], int]) -> _Family:
-        samples = (((lane,), read(desk.lane)) for lane, desk in desks.items())
+    def of_lanes(name: str, text: str, read: Callable[[LaneView], int]) -> _Family:
+        samples = (((name,), read(lane.view())) for name, lane in lanes.items())
         return _Family(name, text, ("lane",), samples)
 
     def of_counts(name: str, text: str, label: str, keys: tuple[str, ...]) -> _Family:
         samples = (
-            ((lane, key), desk.lane.counts[key]) for lane, desk in desks.items() for key in keys
+            ((name, key), lane.view().counts[key]) for name, lane in lanes.items() for key in keys
         )
         return _Family(name, text, ("lane", label), samples)
 
@@ -98,19 +98,17 @@ def _families(state: NodeState) -> Iterator[_Family]:
         "Slots that passed unused while jobs waited.",
         lambda lane: lane.counts["lost_slots"],
     )
+    yield of_lanes("pending_jobs", "Jobs waiting for a slot.", lambda lane: lane.pending)
     yield of_lanes(
-        "pending_jobs", "Jobs waiting for a slot.", lambda lane: len(lane.scheduler.queue)
-    )
-    yield of_lanes(
-        "awaiting_ack_jobs", "Jobs waiting for a worker's answer.", lambda lane: len(lane.awaiting)
+        "awaiting_ack_jobs", "Jobs waiting for a worker's answer.", lambda lane: lane.awaiting_ack
     )
     yield of_lanes(
         "unavoidable_misses",
         "Pending jobs that no schedule can save.",
-        lambda lane: lane.scheduler.unavoidable_misses,
+        lambda lane: lane.unavoidable_misses,
     )
     yield of_lanes("lane_paused", "1 if the lane is paused.", lambda lane: lane.paused)
-    owners = {**state.owners, **dict.fromkeys(desks, state.settings.node)}
+    owners = {**state.owners, **dict.fromkeys(lanes, state.settings.node)}
     yield _Family(
         "lane_owner",
         "1 for the node that owns the lane.",

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from pydantic_core import to_json
 
-from streamsched.engine.lane import LiveLane
+from streamsched.engine.lane import LaneView
 from streamsched.node.state import NodeState
 from streamsched.protocol.times import SECOND_NS
 from streamsched.protocol.words import brief
@@ -21,26 +21,20 @@ class Condition(NamedTuple):
     words: str
 
 
-def present_slot(lane: LiveLane, now_ns: int) -> int:
-    """An idle wall lane is not woken just to move its clock."""
-    return max(lane.now, lane.timebase.up(now_ns)) if lane.timebase.wall else lane.now
-
-
-def condition(lane: LiveLane, now_ns: int) -> Condition:
-    scheduler = lane.scheduler
-    if misses := scheduler.unavoidable_misses:
+def condition(lane: LaneView, now_ns: int) -> Condition:
+    if misses := lane.unavoidable_misses:
         return Condition("bad", f"{misses:,} {'job' if misses == 1 else 'jobs'} will miss")
-    for at_ns, alarm in reversed(lane.voice.recent_alarms):
+    for at_ns, alarm in reversed(lane.recent_alarms):
         if now_ns - at_ns > _RECENT_NS:
             break
         if alarm["type"] in _LOSSES:
             return Condition("bad", _LOSSES[alarm["type"]])
     if lane.paused:
         return Condition("warn", "Paused")
-    now = present_slot(lane, now_ns)
-    if scheduler.calendar.next_open(now) > now:
+    now = lane.slot_at(now_ns)
+    if lane.calendar.next_open(now) > now:
         return Condition("ok", "In a blackout")
-    return Condition("ok", "On schedule" if len(scheduler.queue) else "Idle")
+    return Condition("ok", "On schedule" if lane.pending else "Idle")
 
 
 def why_not_ready(state: NodeState) -> str | None:
@@ -50,7 +44,7 @@ def why_not_ready(state: NodeState) -> str | None:
 
 
 async def overview(state: NodeState, pace: Pace) -> Body:
-    desks, owners, node = state.desks(), dict(state.owners), state.settings.node
+    lanes, owners, node = state.lanes(), dict(state.owners), state.settings.node
     head = {
         "node": node,
         "cluster": bool(owners),
@@ -59,13 +53,13 @@ async def overview(state: NodeState, pace: Pace) -> Body:
         "utc_offset_s": time.localtime().tm_gmtoff,
     }
     body, comma = Body(to_json(head)[:-1] + b',"lanes":['), b""
-    names = {**(state.settings.named_lanes() if owners else {}), **owners, **desks}
+    names = {**(state.settings.named_lanes() if owners else {}), **owners, **lanes}
     for name in names:
         await pace.step()
         owner, pending = owners.get(name), None
-        if desk := desks.get(name):
-            owner, pending = node, len(desk.lane.scheduler.queue)
-            summary = condition(desk.lane, time.time_ns())
+        if lane := lanes.get(name):
+            owner, pending = node, (view := lane.view()).pending
+            summary = condition(view, time.time_ns())
         elif owner:
             summary = Condition("away", "Starting" if owner == node else "On another node")
         else:

@@ -77,8 +77,8 @@ class _Routes:
 
         async def make(pace: Pace) -> Body:
             for runner in self._state.runners.values():
-                if desk := runner.engine.desks.get(name):
-                    return await lane_view(desk, self._state.settings.node, pace)
+                if lane := runner.engine.lanes.open.get(name):
+                    return await lane_view(lane.view(), self._state.settings.node, pace)
             raise web.HTTPNotFound(text="This node runs no such lane.\n")
 
         return await self.send(_JSON, await self._views.get(f"lanes/{name}", make), request)

@@ -7,7 +7,8 @@ from itertools import islice
 from streamsched.core.calendar import Calendar
 from streamsched.core.queue import Entry
 from streamsched.core.scheduler import Scheduler
-from streamsched.engine.ticket import Ticket
+from streamsched.engine.job import Job
+from streamsched.engine.lane import LaneView
 from streamsched.protocol.timebase import LAST_SLOT
 
 RELEASED_JOBS = 64
@@ -17,18 +18,18 @@ WAITING_JOBS = 48
 class Copy(Entry):
     __slots__ = ("id",)
 
-    def __init__(self, ticket: Ticket) -> None:
-        super().__init__(ticket.release, ticket.deadline, ticket.priority, ticket.order)
-        self.id = ticket.id
+    def __init__(self, job: Job) -> None:
+        super().__init__(job.release, job.deadline, job.priority, job.order)
+        self.id = job.id
 
 
 class Sample:
     """Taken in one go, since the queue changes between pieces of work."""
 
-    def __init__(self, scheduler: Scheduler[Ticket], now: int) -> None:
-        self.calendar, self.now = scheduler.calendar, now
-        released, more_released = _front(scheduler.queue.by_deadline(), RELEASED_JOBS)
-        waiting, more_waiting = _front(scheduler.queue.by_release(), WAITING_JOBS)
+    def __init__(self, lane: LaneView, now: int) -> None:
+        self.calendar, self.now = lane.calendar, now
+        released, more_released = _front(lane.by_deadline(), RELEASED_JOBS)
+        waiting, more_waiting = _front(lane.by_release(), WAITING_JOBS)
         self.jobs = released + waiting
         self.truncated = more_released or more_waiting
         # The plan is the true one only until a job that was left out could have its turn.
@@ -65,7 +66,7 @@ def next_closure(calendar: Calendar, since: int, until: int) -> tuple[int, int] 
     return start, calendar.next_open(start)
 
 
-def _front(tickets: Iterable[Ticket | None], limit: int) -> tuple[list[Copy], bool]:
-    front = list(islice(tickets, limit + 1))
-    copies = [Copy(ticket) for ticket in front[:limit] if ticket is not None and not ticket.late]
+def _front(jobs: Iterable[Job | None], limit: int) -> tuple[list[Copy], bool]:
+    front = list(islice(jobs, limit + 1))
+    copies = [Copy(job) for job in front[:limit] if job is not None and not job.late]
     return copies, len(front) > limit

@@ -2,7 +2,7 @@
 
 import pytest
 
-from streamsched.engine.recovery import LaneConflict
+from streamsched.engine.lane import LaneConflict
 from streamsched.protocol.timebase import Timebase
 from streamsched.protocol.times import format_instant, parse_instant
 from streamsched.settings.blackouts import Blackout
@@ -133,7 +133,7 @@ def test_lanes_open_on_demand_up_to_a_limit():
     rig.restart()
     rig.wait("1s")
     assert len(rig.sent["lamp-1/dispatch"]) == len(rig.sent["lamp-2/dispatch"]) == 1
-    assert rig.pipeline.next_tick_ns() is None
+    assert rig.loop.next_tick_ns() is None
 
 
 def test_an_unreadable_first_message_shares_the_seq_of_the_lane_it_opens():

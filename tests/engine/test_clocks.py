@@ -82,7 +82,7 @@ def test_an_idle_service_asks_for_no_turn():
     rig = Rig()
     backlog(rig, 3)
     rig.wait("2s")
-    assert (rig.pipeline.next_tick_ns(), rig.pipeline.next_work_ns(rig)) == (None, None)
+    assert (rig.loop.next_tick_ns(), rig.loop.next_work_ns()) == (None, None)
     assert rig.status()["counts"]["lost_slots"] == 0
 
 

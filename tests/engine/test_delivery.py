@@ -1,4 +1,3 @@
-from streamsched.engine.engine import Letter
 from tests.support.rig import Rig
 
 
@@ -25,7 +24,7 @@ def test_an_unconfirmed_wall_dispatch_takes_a_new_slot():
     rig.restart(down_for="1s")
     rig.wait("1s")
     assert rig.ran == [("a", 1), ("a", 11), ("b", 12)]
-    assert [each["attempt"] for each in rig.dispatches] == [1, 2, 1]
+    assert [each["attempt"] for each in rig.dispatches] == [1, 2, 2]  # b had its permit
 
 
 def test_past_its_deadline_it_is_missed_and_marked():
@@ -122,7 +121,7 @@ def test_a_full_outbox_holds_back_the_inbox():
     rig = Rig(settings={"lanes": {"a": {"clock": "manual"}}, "limits": {"max_outgoing": 20}})
     rig.send(*[{"deadline": 1000}] * 500)
     rig.confirming = False
-    rig.engine.receive(Letter("streamsched/a/jobs", b'{"op":"advance","to":999}', 0, None))
+    rig.post({"op": "advance", "to": 999})
     rig.wait("1s")
     assert len(rig.dispatches) == len(rig.engine.outbox) == 20
     rig.confirming = True

@@ -1,6 +1,6 @@
 import pytest
 
-from streamsched.engine.recovery import LaneConflict
+from streamsched.engine.lane import LaneConflict
 from tests.support.rig import Rig
 
 

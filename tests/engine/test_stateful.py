@@ -36,14 +36,14 @@ class LaneAgainstRecomputation(RuleBasedStateMachine):
 
     @property
     def lane(self):
-        return self.rig.engine.desks["a"].lane
+        return self.rig.engine.lanes.open["a"]._parts
 
     def windows(self):
         waiting = [job for job in self.lane.jobs.live.values() if not job.stage and not job.late]
         return [(job.release, job.deadline) for job in waiting]
 
     def world(self):
-        return self.machines, self.lane.now, self.blackout | self.pause_slots
+        return self.machines, self.lane.backlog.now, self.blackout | self.pause_slots
 
     def misses(self):
         return len(self.windows()) - most_on_time(self.windows(), *self.world())
@@ -65,7 +65,7 @@ class LaneAgainstRecomputation(RuleBasedStateMachine):
     @rule(release=offsets, length=offsets, priority=offsets, key=st.sampled_from([None, None, "k"]))
     def submit(self, release, length, priority, key):
         self.ids.append(f"j{next(self.names)}")
-        window = (self.lane.now + release, self.lane.now + release + length)
+        window = (self.lane.backlog.now + release, self.lane.backlog.now + release + length)
         job = {"release": window[0], "deadline": window[1], "priority": priority, "key": key}
         answer = self.rig.one(op="check", **job)
         if not answer["fits"] and key is None:
@@ -97,13 +97,15 @@ class LaneAgainstRecomputation(RuleBasedStateMachine):
 
     @rule(slots=offsets)
     def advance(self, slots):
-        self.request(op="advance", to=self.lane.now + slots)
+        self.request(op="advance", to=self.lane.backlog.now + slots)
 
     @rule(op=st.sampled_from(["pause", "resume", "resume"]), slots=st.sampled_from([None, 1, 3]))
     def pause(self, op, slots):
         length = {"resume_in": slots} if op == "pause" and slots else {}
         self.rig.one("control", op=op, **length)
-        self.pause_slots = set(range(self.lane.now, self.lane.now + length.get("resume_in", 0)))
+        self.pause_slots = set(
+            range(self.lane.backlog.now, self.lane.backlog.now + length.get("resume_in", 0))
+        )
 
     @rule(machines=st.integers(1, 2))
     def configure(self, machines):

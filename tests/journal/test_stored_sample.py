@@ -37,7 +37,7 @@ def fill(rig):
 
 def test_the_stored_sample_opens_whole(tmp_path):
     shutil.copy(SAMPLE, tmp_path / FILE_NAME)
-    with open_sqlite(tmp_path) as journal:
+    with open_sqlite(tmp_path, threaded=False) as journal:
         rig = Rig(settings=SETTINGS, journal=journal, start="2030-01-07T12:01:00Z")
         assert rig.sent["raw"] == [b"\x00\xff"]
         assert [(each["id"], each["seq"]) for each in rig.sent["t-1/dispatch"]] == [("z", 1)]

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamsched.engine import desk
+from streamsched.engine.lane.reading import FieldReader
 from streamsched.engine.quarantine import Poisoned
 from streamsched.protocol.requests import REQUESTS
 from streamsched.protocol.times import parse_duration
@@ -122,11 +122,11 @@ def test_durations_are_exact(text, ns):
 
 
 def test_a_message_that_hits_a_bug_stops_the_service_only_once(monkeypatch):
-    monkeypatch.setattr(desk, "read_window", lambda *_: 1 / 0)
+    monkeypatch.setattr(FieldReader, "window", lambda *_: 1 / 0)
     rig = Rig()
     with pytest.raises(Poisoned):
         rig.one(deadline_in=5)
-    rig.pipeline = None
+    rig.loop = None
     rig.restart()
     assert rig.one(deadline_in=5)["reason"] == "internal_error"
     assert rig.one(op="lookup", id="other")["reason"] == "unknown_job"

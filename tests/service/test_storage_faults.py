@@ -33,7 +33,7 @@ async def test_a_full_disk_stops_the_service_and_loses_nothing(mosquitto, tmp_pa
     ):
         resource.prlimit(service.pid, resource.RLIMIT_FSIZE, (200_000, 200_000))
         for number in range(40):
-            await tap.send("a", {"id": str(number), "deadline": 99, "payload": "x" * 20_000})
+            await tap.send("a", {"id": str(number), "deadline": 99, "payload": f"{number:020000}"})
         assert await service.exit_code() == 2
         assert "cannot write the journal" in service.log
         assert len(tap.on("a", "receipts")) < 40
@@ -58,7 +58,7 @@ def execute(statement):
         (lambda path: path.write_bytes(path.read_bytes()[:6000]), "is damaged"),
         (lambda path: path.write_bytes(path.read_bytes().replace(b"xyz", b"xyZ")), "is damaged"),
         (execute("DELETE FROM records WHERE position = 2"), "is damaged"),
-        (execute("PRAGMA user_version = 2"), "has format 2"),
+        (execute("PRAGMA user_version = 3"), "has format 3"),
         (execute("PRAGMA application_id = 7"), "not a streamsched journal"),
     ],
 )

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from tests.simulation.record import MS, Outbound
+from tests.simulation.record import MS, Outbound, Violation
 
 REFUSED_TOPIC = "devices/forbidden"
 _DELIVERY_WINDOW = 20
@@ -13,7 +13,7 @@ class Broker:
         self.timeline = timeline
         self.record = record
         self.random = random
-        self.link = None
+        self.connection = None
         self.on_publish = None
         self.slow_until = 0
         self.session = []  # not yet acknowledged, oldest first
@@ -25,9 +25,9 @@ class Broker:
         self.deliver()
 
     def deliver(self):
-        if link := self.link:
+        if connection := self.connection:
             for entry in self.session[:_DELIVERY_WINDOW]:
-                link.offer(entry)
+                connection.offer(entry)
 
     def forget_acknowledgements(self):
         """As after a restart from an earlier save."""
@@ -78,7 +78,7 @@ class Pipe:
             self.pass_one()
 
 
-class Link:
+class Connection:
     """The service's end of one connection."""
 
     def __init__(self, broker, service, window):
@@ -88,6 +88,7 @@ class Link:
         self._window = window
         self._unconfirmed = 0
         self._offered = {}
+        self._unanswered = deque()
         self._up, self._down = Pipe(broker), Pipe(broker)
 
     @property
@@ -107,7 +108,9 @@ class Link:
 
     def ack(self, entry):
         self._service.step("ack")
-        if self._broker.link is self:
+        if self._broker.connection is self:
+            if self._unanswered.popleft() is not entry:
+                raise Violation("PUBACKs leave out of order")
             self._up.send(self._broker.acknowledged, entry)
 
     def offer(self, entry):
@@ -115,17 +118,12 @@ class Link:
             self._offered[id(entry)] = entry
             self._down.send(self._reach_service, entry)
 
-    def hurry(self):
-        """Hand over what is on its way now, as happens while a replicated commit is awaited."""
-        while self._down.packets and self._down.held_until <= self._broker.timeline.now:
-            self._down.pass_one()
-
     def silence(self, until):
         self._up.held_until = self._down.held_until = until
 
     def close(self):
         """Some of what the service wrote still arrives; nothing more comes back."""
-        self._broker.link = None
+        self._broker.connection = None
         for _ in range(self._broker.random.randint(0, len(self._up.packets))):
             self._up.pass_one()
         self._up.packets.clear()
@@ -136,11 +134,13 @@ class Link:
 
     def _reach_service(self, entry):
         timeline, message = self._broker.timeline, entry[0]
+        self._unanswered.append(entry)
         message.deliveries.append((timeline.now, timeline.wall))
         topic = f"streamsched/{message.lane}/{message.channel}"
-        self._service.on_message(topic, message.body, (self, entry))
+        self._service.loop.receive(topic, message.body, (self, entry))
+        message.deliveries[-1] = timeline.now, timeline.wall  # as the service read the clock
 
     def _confirm(self, token, refusal):
         self._unconfirmed -= 1
         self.confirmations += 1
-        self._service.on_confirm(token, refusal)
+        self._service.loop.confirmed(token, refusal)

@@ -75,7 +75,11 @@ def attempts_rise_for_a_reason(lane):
                 continue
             lane.require(plan.ack_timeout, "a job runs twice", before, after)
             lane.require(after["attempt"] == before["attempt"] + 1, "attempts skip", before, after)
-            lane.require(after["attempt"] <= plan.max_attempts, "too many attempts", after)
+            # An attempt that a crash left in doubt is not held against the job.
+            spent = [each for each in job.dispatches if each.at < after.at]
+            counted = sum(not lane.in_doubt(each) for each in spent) + 1
+            counted = counted if after.get("maybe_dispatched") else after["attempt"]
+            lane.require(counted <= plan.max_attempts, "too many attempts", after)
             waited = after.at - before.at if plan.wall else after["slot"] - before["slot"]
             patient = failed or waited >= plan.ack_timeout - plan.slot // 2
             lane.require(patient, "a retry comes before its timeout", before, after)
@@ -107,7 +111,7 @@ def payloads_arrive_as_last_given(lane):
         given = job.asked("submit", "amend")
         told = sorted(job.dispatches + job.alarms, key=lambda each: each.at)
         told = [each for each in told if "payload" in each]
-        if not (given and told) or any(len(each.message.deliveries) > 1 for each in given):
+        if not (given and told) or any(each.repeated for each in given):
             continue
         taken = [each for each in given if each.result["status"] in ("accepted", "ok")]
         for each in told:
@@ -152,7 +156,7 @@ def recurring_jobs_keep_their_beat(lane):
     for series in plan.recurring + [each.item for each in lane.answers if each.op == "recur"]:
         asked = lane.jobs[series["id"]].asked("recur", "cancel")
         told = [each for each in lane.heard if each.get("recurring") == series["id"]]
-        if any(len(each.message.deliveries) > 1 for each in asked):
+        if any(each.repeated for each in asked):
             continue
         period, offset, length = (
             span(series[key]) // plan.slot for key in ("period", "offset", "deadline_in")

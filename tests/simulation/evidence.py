@@ -38,6 +38,7 @@ class Answer:
     at: int
     earliest: int
     latest: int
+    repeated: bool  # delivered again, or perhaps stored unread and begun again after a crash
 
     @property
     def op(self):
@@ -178,7 +179,9 @@ class Lane:
                     continue
                 item, message = asked[result["ref"]]
                 earliest = message.deliveries[0][0] if self.plan.wall else reached
-                yield Answer(item, result, message, receipt.at, earliest, latest)
+                (came, _), *again = message.deliveries
+                repeated = bool(again) or self.record.crashed(came, receipt.at)
+                yield Answer(item, result, message, receipt.at, earliest, latest, repeated)
                 reached = max(reached, result.get("now", 0))
                 if result["status"] == "accepted":
                     reached = max(reached, self._streamed_to(item))

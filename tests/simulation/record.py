@@ -74,6 +74,9 @@ class Record:
     def calm(self, start, end):
         return not any(each.start <= end and start <= each.end for each in self.troubles)
 
+    def crashed(self, start, end):
+        return any(each.kind == "crash" and start <= each.start <= end for each in self.troubles)
+
     def steps(self, start=0, end=FOREVER):
         return [each.step for each in self.troubles if each.step and start <= each.start <= end]
 

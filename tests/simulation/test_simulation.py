@@ -5,10 +5,11 @@ from collections import Counter
 import pytest
 
 from streamsched.core.scheduler import Scheduler
-from streamsched.engine import clock
-from streamsched.engine.lane import LiveLane
-from streamsched.engine.register import Register
-from streamsched.node.pipeline import Pipeline
+from streamsched.engine.lane.backlog import Backlog
+from streamsched.engine.lane.clock import Clock
+from streamsched.engine.lane.job_table import JobTable
+from streamsched.engine.lane.permits import Permits
+from streamsched.node.loop import Loop
 from tests.simulation.record import Violation
 from tests.simulation.world import World
 
@@ -17,6 +18,7 @@ _CRASH_POINTS = ("before append", "after append", "before trim", "after trim", "
 _MUST_HAPPEN = (
     *(f"crash ({point})" for point in _CRASH_POINTS),
     *("stall (after append)", "jump (after append)", "cut (idle)", "silence (idle)"),
+    "slow_disk (idle)",
     *(f"{op} ok" for op in ("ack", "amend", "cancel", "configure", "pause", "recur")),
     *(f"{lane} {kind}" for lane in ("wall", "stream", "manual") for kind in ("dispatch", "shed")),
     *(f"failed by {why}" for why in ("max_attempts", "superseded", "publish_refused")),
@@ -42,46 +44,43 @@ def test_a_seed_replays_exactly():
     assert first == second
 
 
-def assert_caught(rule, pipeline_class=Pipeline):
+def assert_caught(rule, loop_class=Loop):
     for seed in _SEEDS:
         try:
-            World(seed, pipeline_class).run()
+            World(seed, loop_class).run()
         except Violation as violation:
             if str(violation).startswith(rule):
                 return
     pytest.fail(f"no seed broke the rule {rule!r}")
 
 
-class CommitsLast(Pipeline):
-    async def commit(self, batch):
-        """Put off until the batch is out."""
-
-    def release(self, batch, link):
-        super().release(batch._replace(handled=[]), link)
-        for _ in super().commit(batch).__await__():
-            pass
-        super().release(batch._replace(messages=[]), link)
+class CommitsLast(Loop):
+    def _publish(self):
+        self.committer.seal()
+        self.engine.outbox.release(self.engine.context.changes.batch)
+        super()._publish()
 
 
-class AcknowledgesFirst(Pipeline):
-    async def commit(self, batch):
-        while batch.handled:
-            self._acknowledge(batch.handled.pop(0))
-        await super().commit(batch)
+class AcknowledgesFirst(Loop):
+    async def _write(self):
+        for token in self.committer._tokens + self.engine.inbox.seal():
+            self._host.acknowledge(token)
+        self.committer._tokens.clear()
+        await super()._write()
 
 
-class NeverTicks(Pipeline):
+class NeverTicks(Loop):
     def next_tick_ns(self):
         return None
 
 
-class NeverRests(Pipeline):
-    def next_work_ns(self, link):
+class NeverRests(Loop):
+    def next_work_ns(self):
         return 0
 
 
 @pytest.mark.parametrize(
-    ("pipeline_class", "rule"),
+    ("loop_class", "rule"),
     [
         (CommitsLast, "a seq is used twice"),
         (AcknowledgesFirst, "lost"),
@@ -89,31 +88,38 @@ class NeverRests(Pipeline):
         (NeverRests, "spin"),
     ],
 )
-def test_a_faulty_pipeline_is_caught(pipeline_class, rule):
-    assert_caught(rule, pipeline_class)
+def test_a_faulty_loop_is_caught(loop_class, rule):
+    assert_caught(rule, loop_class)
 
 
 def _nothing(*_):
     pass
 
 
-def _makes_up_lost_slots(lane, recurring, tick=clock.tick):
-    while lane.context.dispatching and lane.now < lane.timebase.down(lane.context.now_ns):
-        while lane.expire_one(lane.now):
+def _no_steps(*_):
+    return iter(())
+
+
+def _makes_up_lost_slots(clock, tick=Clock.tick):
+    engine, backlog = clock._lane.engine, clock._backlog
+    slot = clock._lane.timebase.down(engine.now_ns)
+    while engine.dispatching and slot - 100 < backlog.now < slot:
+        while backlog.expire_one(backlog.now):
             pass
-        lane.step(lane.timebase.down(lane.context.now_ns))
-    tick(lane, recurring)
-    return True
+        yield from clock._dispatcher.run(slot)
+    yield from tick(clock)
+    clock.eventful = True
 
 
 @pytest.mark.parametrize(
     ("owner", "name", "sabotage", "rule"),
     [
-        (clock, "tick", _makes_up_lost_slots, ("a burst", "published outside")),
-        (clock, "set_back", _nothing, ("a freeze", "a receipt gives the wrong window")),
-        (LiveLane, "supersede", _nothing, "a job runs after its successor"),
-        (LiveLane, "replan", _nothing, "a job runs in a pause"),
-        (Register, "save", _nothing, "recovery"),
+        (Clock, "tick", _makes_up_lost_slots, ("a burst", "published outside")),
+        (Clock, "set_back", _no_steps, ("a freeze", "a receipt gives the wrong window")),
+        (Backlog, "supersede", _nothing, "a job runs after its successor"),
+        (Backlog, "replan", _no_steps, "a job runs in a pause"),
+        (JobTable, "save", _nothing, "recovery"),
+        (Permits, "covers", lambda *_: True, ("a seq is used twice", "attempts do not rise")),
         (Scheduler, "_blocking_view", _nothing, "a warning names a cause that did not occur"),
     ],
 )

@@ -3,26 +3,33 @@
 import json
 from dataclasses import asdict
 
-from streamsched.engine.ticket import Stage, Ticket
+from streamsched.engine.job import Job, Stage
 from tests.simulation.record import Violation
 
-_TICKET_FIELDS = (*Ticket.__slots__, "release", "deadline", "priority", "order", "late")
+_JOB_FIELDS = (*Job.__slots__, "release", "deadline", "priority", "order", "late")
 
 
-def is_quiet(engine):
+def _parts(engine):
+    return {name: lane._parts for name, lane in engine.lanes.open.items()}
+
+
+def is_quiet(loop):
     """All is read and committed, and no dispatch is in doubt, which recovery would take back."""
-    return not (engine.has_changes or engine.has_news or engine.inbox_bytes) and not any(
-        ticket.stage is Stage.UNCONFIRMED
-        for desk in engine.desks.values()
-        for ticket in desk.lane.jobs.live.values()
+    lanes = _parts(loop.engine).values()
+    return (
+        loop.settled
+        and not loop.engine.inbox.bytes
+        and not any(lane.jobs.permitted for lane in lanes)
+        and not any(j.stage is Stage.UNCONFIRMED for lane in lanes for j in lane.jobs.live.values())
     )
 
 
 def require_alike(live, recovered):
-    for name, desk in live.desks.items():
+    twins = _parts(recovered)
+    for name, lane in _parts(live).items():
         # Idle slots of a wall lane are not worth a commit, and letting them pass changes nothing.
-        twin = recovered.desks.get(name)
-        if twin and desk.lane.timebase.wall and twin.lane.scheduler.lose(desk.lane.now).misses:
+        twin = twins.get(name)
+        if twin and lane.lane.wall and twin.backlog.schedule.lose(lane.backlog.now).misses:
             raise Violation(f"recovery: {name} lost slots that its journal does not know of")
     expected, found = _state(live), _state(recovered)
     for key in sorted(expected.keys() | found.keys()):
@@ -35,31 +42,26 @@ def _state(engine):
         f"outbox {key}": (each.topic, each.body.decode())
         for key, each in engine.outbox.stored.items()
     }
-    for name, desk in engine.desks.items():
-        lane, jobs = desk.lane, desk.lane.jobs
-        calendar = lane.scheduler.calendar
+    for name, lane in _parts(engine).items():
+        jobs, schedule = lane.jobs, lane.backlog.schedule
         parts = {
-            "now": lane.now,
-            "slot": lane.timebase.slot_ticks,
-            "machines": calendar.machines,
-            "open": [calendar.next_open(lane.now + ahead) for ahead in range(0, 60, 3)],
-            "controls": asdict(lane.controls),
-            "arrivals": lane.arrivals,
-            "seqs": +lane.voice.seqs,
-            "counts": +lane.counts,
-            "misses": lane.scheduler.unavoidable_misses,
-            "queue": sorted(ticket.id for ticket in lane.scheduler.queue),
-            "awaiting": sorted(lane.awaiting),
-            "keys": {key: ticket.id for key, ticket in jobs.by_key.items()},
+            "now": schedule.now,
+            "slot": lane.lane.timebase.slot_ticks,
+            "machines": schedule.calendar.machines,
+            "open": [schedule.calendar.next_open(schedule.now + n) for n in range(0, 60, 3)],
+            "controls": asdict(lane.capacity.controls),
+            "arrivals": jobs.arrivals,
+            "seqs": (lane.writer.seqs, lane.writer._machine_seqs, lane.writer.skipped_seqs),
+            "counts": +lane.lane.counts,
+            "misses": schedule.unavoidable_misses,
+            "queue": sorted(job.id for job in schedule),
+            "awaiting": sorted(j.id for j in lane.workers._awaiting.values() if jobs.is_live(j)),
+            "keys": {key: job.id for key, job in jobs.by_key.items()},
             "bytes": jobs.stored_bytes,
         }
-        parts |= {f"series {key}": asdict(each) for key, each in desk.recurring.series.items()}
-        for job in jobs.ids():
-            ticket = jobs.live.get(job)
-            parts[f"job {job}"] = (
-                {each: getattr(ticket, each) for each in _TICKET_FIELDS}
-                if ticket
-                else jobs.ended(job)
-            )
+        parts |= {f"series {key}": asdict(each) for key, each in lane.recurring.series.items()}
+        parts |= {f"job {key}": jobs.ended(key) for key in jobs._ended}
+        for key, job in jobs.live.items():
+            parts[f"job {key}"] = {each: getattr(job, each) for each in _JOB_FIELDS}
         state |= {f"{name} {key}": value for key, value in parts.items()}
     return json.loads(json.dumps(state))  # so that a tuple equals a list

@@ -6,16 +6,17 @@ from collections import Counter
 from pathlib import Path
 from random import Random
 
-from streamsched.node.pipeline import Pipeline
-from tests.simulation.broker import Broker, Link
+from streamsched.node.loop import Loop
+from tests.simulation.broker import Broker, Connection
 from tests.simulation.checker import check
+from tests.simulation.process import Crash, Process
 from tests.simulation.record import MS, SECOND, Record, Trouble, Violation
-from tests.simulation.service import Crash, Service
 from tests.simulation.timeline import Timeline
 from tests.simulation.users import Users
 
-_FAULTS = ("crash", "stall", "jump", "cut", "silence", "slow")
+_FAULTS = ("crash", "stall", "jump", "cut", "silence", "slow", "slow_disk")
 _STEPS = (30 * MS, 400 * MS, 900 * MS, 1500 * MS, 20 * SECOND, 7200 * SECOND)
+_SLOW_SYNCS = (20 * MS, 20 * MS, 20 * MS, 60 * MS, 320 * MS)
 # For each point in the service's work, the chance of a fault there and the faults that it can be.
 _POINTS = {
     "clock": (0.0003, ("crash", "stall", "jump")),
@@ -34,11 +35,11 @@ _MOST_TURNS = 100_000
 
 
 class World:
-    def __init__(self, seed, pipeline_class=Pipeline):
+    def __init__(self, seed, loop_class=Loop):
         self.record = Record()
         self.tally = Counter()
         self._random = random = Random(seed)
-        self._pipeline_class = pipeline_class
+        self._loop_class = loop_class
         self._timeline = Timeline()
         self._broker = Broker(self._timeline, self.record, random)
         self._users = Users(self._timeline, self._broker, random)
@@ -46,7 +47,7 @@ class World:
         self._faults = [each for each in _FAULTS if not peaceful and random.random() < 0.6]
         self._window = random.choice((8, 20, 1000))
         self._busy_for = random.choice((2, 4, 8)) * SECOND
-        self._commits_yield = random.random() < 0.25
+        self._slow_disk_until = 0
         self._service = None
         self._folder = None
         self._outage = None
@@ -112,10 +113,6 @@ class World:
 
     def _step(self, point):
         chance, possible = _POINTS[point]
-        if point == "after append":
-            self._timeline.now += self._random.randrange(MS)
-            if self._commits_yield and self._broker.link:
-                self._broker.link.hurry()
         if self._faults and self._random.random() < chance:
             self._strike([each for each in possible if each in self._faults], point)
 
@@ -145,46 +142,58 @@ class World:
         self._broker.slow_until = self._timeline.now + length
         self._trouble("slow", length + 500 * MS)
 
+    def _slow_disk(self):
+        length = self._random.randrange(2 * SECOND)
+        self._slow_disk_until = self._timeline.now + length
+        self._trouble("slow disk", length + 2 * max(_SLOW_SYNCS))
+
+    def _sync_time(self):
+        slow = self._timeline.now < self._slow_disk_until
+        return self._random.choice(_SLOW_SYNCS) if slow else self._random.randrange(MS)
+
     def _silence(self):
-        if link := self._broker.link:
+        if connection := self._broker.connection:
             length = self._random.choice((100 * MS, 600 * MS, 2 * SECOND))
-            link.silence(self._timeline.now + length)
+            connection.silence(self._timeline.now + length)
             self._trouble("silence", length + 100 * MS)
             if self._random.random() < 0.5:
                 self._timeline.after(length - 1, self._cut)
 
     def _cut(self):
-        if not (link := self._broker.link):
+        if not (connection := self._broker.connection):
             return
         # The service gives up a message on which the broker hangs up time after time.
-        self._fruitless_cuts = 0 if link.confirmations else self._fruitless_cuts + 1
+        self._fruitless_cuts = 0 if connection.confirmations else self._fruitless_cuts + 1
         if self._fruitless_cuts < 3:
             self._hang_up()
             self._timeline.after(self._downtime(), self._connect, self._service)
-            self._service.disconnect()
+            self._service.loop.disconnected()
 
     def _bury(self):
         self._hang_up()
+        # The next life must leave alone the slots that this one had permits for.
+        self._trouble("crash", self._service.loop.engine.context.permit_ns + 100 * MS)
         self.tally["clean-ups"] += self._service.store.clean_ups
         self._service.close()
         self._service = None
         self._timeline.after(self._downtime(), self._restart)
 
     def _hang_up(self):
-        if self._broker.link:
-            self._broker.link.close()
+        if self._broker.connection:
+            self._broker.connection.close()
             self._outage = self._trouble("outage", 10**6 * SECOND)
             if self._random.random() < 0.2:
                 self._broker.forget_acknowledgements()
 
     def _start(self):
-        self._service = Service(
+        self._service = Process(
             self._users.settings,
             self._folder,
             self._timeline,
             self._random,
-            self._pipeline_class,
+            self._loop_class,
             self._step,
+            self._sync_time,
         )
 
     def _restart(self):
@@ -195,13 +204,13 @@ class World:
         if service is self._service:
             if self._outage:
                 self._outage.end = self._timeline.now + 100 * MS
-            self._broker.link = link = Link(self._broker, service, self._window)
+            self._broker.connection = connection = Connection(self._broker, service, self._window)
             self._broker.deliver()
-            service.connect(link)
+            service.loop.connected(connection)
 
     def _rouse(self):
         if self._service:
-            self._service.rouse()
+            self._service.wake_at(0)
 
     def _downtime(self):
         return self._random.choice((MS, MS, 30 * MS, 200 * MS, 1500 * MS))

@@ -1,4 +1,4 @@
-"""The real engine and pipeline on a clock that the test moves, for readable transcripts."""
+"""The real engine and loop on a clock that the test moves, for readable transcripts."""
 
 import json
 from collections import defaultdict
@@ -6,10 +6,10 @@ from itertools import count
 
 from pydantic import TypeAdapter
 
-from streamsched.engine.clock import earliest
-from streamsched.engine.engine import Engine, Letter
+from streamsched.engine.engine import Engine
+from streamsched.engine.lane import earliest
 from streamsched.journal.store import Store
-from streamsched.node.pipeline import Pipeline
+from streamsched.node.loop import Loop
 from streamsched.node.timings import Timings
 from streamsched.protocol import messages
 from streamsched.protocol.times import parse_duration, parse_instant
@@ -50,27 +50,55 @@ def finish(coroutine):
     raise AssertionError("the coroutine waited")
 
 
+class _Host:
+    """Commits take no time, unless the rig holds them."""
+
+    def __init__(self, rig):
+        self.wake_ns = None
+        self.write = None
+        self._rig = rig
+
+    def now_ns(self):
+        return self._rig.now_ns
+
+    def sleep(self, length_ns):
+        self._rig.now_ns = min(self._rig.now_ns + length_ns, self._rig.until_ns)
+
+    def wake_at(self, at_ns):
+        self.wake_ns = at_ns
+
+    def start(self, write):
+        self.write = write
+
+    def acknowledge(self, token):
+        self._rig.acknowledged.append(token)
+
+
 class Rig:
     """One lane, `a`, unless `settings` say otherwise. Wall slots are reported from the start."""
 
     room = 1000
 
     def __init__(self, *, settings=None, journal=None, start=START, **lane):
-        self.now_ns = self.start_ns = parse_instant(start, "")
+        self.now_ns = self.until_ns = self.start_ns = parse_instant(start, "")
         self.journal = journal or ListJournal()
         self.sent = defaultdict(list)
+        self.acknowledged = []
         self.confirming = True
+        self.committing = True
         self.refusing = ()
         self._ids = count(1)
         self._unconfirmed = []
-        self.pipeline = None
+        self.loop = None
         self.restart(settings=settings or {"lanes": {"a": lane}})
 
     def restart(self, *, settings=None, down_for=0, **changed):
         """As after `kill -9`: only the journal is left, with the confirmations so far."""
-        if self.pipeline:
-            finish(self.pipeline.commit(self.engine.seal()))
-            self.pipeline = None
+        if self.loop and self._host.write:
+            self._host.write.close()
+        if self.loop and self.committing:
+            finish(self.store.commit(self.engine.seal().changes))
+        self.loop, self.committing = None, True
         self.settings = settings or self.settings
         if changed:
             self.settings["lanes"]["a"].update(changed)
@@ -82,16 +110,22 @@ class Rig:
             self.now_ns,
             lambda: f"made-{next(self._ids)}",
         )
-        self.pipeline = Pipeline(self.engine, self.store, lambda: self.now_ns, id, Timings())
+        self._host = _Host(self)
+        self.loop = Loop(self.engine, self.store, self._host, Timings())
         self._unconfirmed.clear()
-        self.pipeline.delivery.connected(self.now_ns)
+        self.loop.connected(self)
+        self.wait(0)
+
+    def stop(self):
+        """As on SIGTERM. A `restart` then finds nothing in doubt."""
+        self.loop.stop_dispatching()
         self.wait(0)
 
     def reconnect(self, *, away_for=0):
         self._unconfirmed.clear()
-        self.pipeline.delivery.disconnected()
+        self.loop.disconnected()
         self.now_ns += parse_duration(away_for)
-        self.pipeline.delivery.connected(self.now_ns)
+        self.loop.connected(self)
         self.wait(0)
 
     def publish(self, topic, payload, token, *, retain):
@@ -105,27 +139,38 @@ class Rig:
         pass
 
     def wait(self, span):
-        """Let time pass, turning the pipeline only when it asks, as the real loop does."""
-        until_ns = self.now_ns + parse_duration(span)
+        """Let time pass, turning the loop only when it asks."""
+        host, self.until_ns = self._host, self.now_ns + parse_duration(span)
+        host.wake_ns = 0  # the test may have changed `room`
         for _ in range(1_000_000):
+            if host.write and self.committing:
+                write, host.write = host.write, None
+                finish(write)
             while self.confirming and self._unconfirmed:
                 message = self._unconfirmed.pop(0)
                 refusal = "Not authorized" if message.topic in self.refusing else None
-                self.pipeline.delivery.confirmed(message, refusal)
-            due_ns = earliest(self.pipeline.next_work_ns(self), self.pipeline.next_tick_ns())
-            if due_ns is None or due_ns > until_ns:
-                self.now_ns = until_ns
-                return
-            self.now_ns = max(self.now_ns, due_ns)
-            finish(self.pipeline.turn(self))
-        raise AssertionError("the pipeline spins")
+                self.loop.confirmed(message, refusal)
+            if host.wake_ns != 0:
+                due_ns = earliest(self.loop.next_work_ns(), self.loop.next_tick_ns())
+                if due_ns is None or due_ns > self.until_ns:
+                    self.now_ns = self.until_ns
+                    return
+                self.now_ns = max(self.now_ns, due_ns)
+            host.wake_ns = None
+            self.loop.turn()
+            host.wake_ns = None
+        raise AssertionError("the loop spins")
+
+    def post(self, *items, channel="jobs", lane="a", token=None):
+        """Deliver one message, and leave it unread."""
+        body = items[0] if isinstance(items[0], bytes) else json.dumps(items).encode()
+        self.loop.receive(f"streamsched/{lane}/{channel}", body, token)
 
     def send(self, *items, channel="jobs", lane="a"):
         """Deliver one message and return its results."""
-        body = items[0] if isinstance(items[0], bytes) else json.dumps(items).encode()
         receipts = self.sent[f"{lane}/receipts"]
         before = len(receipts)
-        self.engine.receive(Letter(f"streamsched/{lane}/{channel}", body, self.now_ns, None))
+        self.post(*items, channel=channel, lane=lane)
         self.wait(0)
         for _ in range(10):
             if len(receipts) == before:
@@ -141,7 +186,7 @@ class Rig:
         assert self.one(op="advance", to=to)["status"] == "ok"
 
     def slot(self, number):
-        timebase = self.engine.desks["a"].lane.timebase
+        timebase = self.engine.lanes.open["a"].view().timebase
         return number - timebase.down(self.start_ns) if timebase.wall else number
 
     @property

@@ -4,7 +4,7 @@ import json
 import time
 from contextlib import asynccontextmanager
 
-from streamsched.engine.engine import Letter
+from streamsched.engine.inbox import Received
 from streamsched.journal.sqlite import open_sqlite
 from streamsched.node.runner import Runner, Session
 from streamsched.node.state import NodeState
@@ -20,8 +20,8 @@ class Node:
     def send(self, lane, *items, channel="jobs"):
         engine, body = self.engine, json.dumps(items).encode()
         engine.set_time(now_ns := time.time_ns())
-        engine.receive(Letter(f"streamsched/{lane}/{channel}", body, now_ns, None))
-        while engine.inbox_bytes:
+        engine.receive(Received(f"streamsched/{lane}/{channel}", body, now_ns, None))
+        while engine.inbox.bytes:
             engine.read()
         engine.seal()
 

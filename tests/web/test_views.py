@@ -6,7 +6,7 @@ import pytest
 
 from streamsched.core.calendar import Calendar
 from streamsched.core.scheduler import Scheduler
-from streamsched.engine.ticket import Ticket
+from streamsched.engine.job import NO_OPTIONS, Job
 from streamsched.web.pace import Body, Pace, Views
 from streamsched.web.sample import RELEASED_JOBS, WAITING_JOBS, Sample, next_closure
 from tests.web.node import jobs, offline_node
@@ -16,19 +16,19 @@ from tests.web.node import jobs, offline_node
 def test_the_plan_is_how_the_lane_really_goes_on(seed):
     dice = random.Random(seed)
     scheduler = Scheduler(Calendar(dice.randint(1, 3), [(4, 7)]))
-    tickets, spread = [], dice.choice([0, 3, 40, 200])
+    placed, spread = [], dice.choice([0, 3, 40, 200])
     for order in range(dice.choice([20, 100, 400])):
-        ticket = Ticket(str(order), order, 0, "null", {})
-        ticket.release = dice.choice([0, dice.randint(0, spread)])
-        ticket.deadline = ticket.release + dice.randint(0, 90)
-        scheduler.place(ticket)
-        tickets.append(ticket)
-    for ticket in dice.sample(tickets, len(tickets) // 5):
-        scheduler.remove(ticket)
+        job = Job(str(order), order, 0, "null", NO_OPTIONS)
+        job.release = dice.choice([0, dice.randint(0, spread)])
+        job.deadline = job.release + dice.randint(0, 90)
+        scheduler.place(job)
+        placed.append(job)
+    for job in dice.sample(placed, len(placed) // 5):
+        scheduler.remove(job)
 
     sample = Sample(scheduler, 0)
     planned = [(event[0].id, *event[1:]) for event in sample.play() if event]
-    real = [(ticket.id, slot, machine) for ticket, slot, machine in scheduler.advance(1000)]
+    real = [(job.id, slot, machine) for job, slot, machine in scheduler.advance(1000)]
 
     assert len(sample.jobs) <= RELEASED_JOBS + WAITING_JOBS
     assert planned
@@ -73,10 +73,10 @@ async def test_demand_is_counted_from_a_window_in_the_future(http, node):
 
 async def test_slack_counts_a_job_released_in_the_coming_slot(http, tmp_path):
     async with offline_node(tmp_path, lanes={"line": {"slot": "7d"}}) as node:
-        lane = node.engine.desks["line"].lane
-        ticket = lane.new_ticket("a", 0, "null", {})
-        ticket.release, ticket.deadline = lane.now, lane.now + 3
-        lane.scheduler.queue.push(ticket, lane.now - 1)
+        lane = node.engine.lanes.open["line"]._parts
+        job, now = lane.jobs.new_job("a", 0, "null", NO_OPTIONS), lane.backlog.now
+        job.release, job.deadline = now, now + 3
+        lane.backlog.schedule.queue.push(job, now - 1)
         assert (await node.view(http, "line"))["slack"] == "3"
 
 
@@ -135,7 +135,7 @@ async def test_work_waits_for_a_slot_that_is_near_but_not_for_ever(node):
 
     node.engine.context.dispatching = True
     assert await rests_at_once()
-    node.engine.timers.arm("line", time.time_ns(), 10**9)
+    node.engine.lanes.timers.arm("line", time.time_ns(), 10**9)
     # Several tries, since a stall of this process can use up the whole wait.
     assert not all([await rests_at_once() for _ in range(5)])
     node.engine.context.dispatching = False

@@ -1,0 +1,133 @@
+"""Messages that have come in. Lanes take turns at being read, yet PUBACKs keep their order.
+
+A message that waits for long would hold back all later PUBACKs, and so fill the broker's window
+for every lane. It is therefore stored unread, and acknowledged then.
+"""
+
+from collections import OrderedDict, deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from streamsched.engine import rows
+from streamsched.engine.context import Context
+from streamsched.protocol.times import MILLISECOND_NS
+
+MESSAGE_OVERHEAD_BYTES = 512
+_LONGEST_WAIT_NS = 100 * MILLISECOND_NS
+
+# A lane, and whether this is the queue for its workers' answers alone.
+QueueKey = tuple[str, bool]
+
+
+@dataclass(slots=True, eq=False)
+class Received:
+    topic: str
+    body: bytes
+    arrived_ns: int
+    token: Any  # given back once the broker may be told that this is safe
+    lane: str = ""
+    channel: str = ""
+    key: str = ""  # in the journal; empty if not stored
+    safe: bool = False  # handled or stored, as of the next commit
+    steps: Iterator[None] | None = None  # the reading of it, once begun
+
+    def row(self) -> tuple[Any, ...]:
+        return rows.write_incoming(rows.InboxRow(self.lane, self.topic, self.body, self.arrived_ns))
+
+
+class Inbox:
+    def __init__(self, context: Context) -> None:
+        self.bytes = 0
+        self.stored: dict[str, Received] = {}
+        self._context = context
+        self._queues: OrderedDict[QueueKey, deque[Received]] = OrderedDict()
+        self._unacknowledged: deque[Received] = deque()
+        self._safe_tokens: list[Any] = []
+        self._last_key = 0
+
+    def add(self, message: Received, *, apart: bool) -> None:
+        """With `apart`, a worker's answer does not wait behind its lane's other messages."""
+        self.bytes += len(message.body) + MESSAGE_OVERHEAD_BYTES
+        if (queue := self._queues.get(key := (message.lane, apart))) is None:
+            queue = self._queues[key] = deque()
+            if apart:
+                self._context.unread_acks[message.lane] = message.arrived_ns
+        queue.append(message)
+        if message.key:
+            self.stored[message.key] = message
+            self._last_key = int(message.key)
+        else:
+            self._unacknowledged.append(message)
+
+    def pass_over(self, message: Received) -> None:
+        """Acknowledge a message in its turn, unread."""
+        if message.key:
+            self._context.changes.tables[rows.INBOX][message.key] = None
+            return
+        self._unacknowledged.append(message)
+        self._mark_safe(message)
+
+    def next_queue(self) -> QueueKey | None:
+        outbox = self._context.outbox
+        if self._queues and not outbox.full:
+            # Few lanes can be over their share before the outbox is full.
+            for key in self._queues:
+                if not outbox.over_share(key[0]):
+                    return key
+        return None
+
+    def take_turn(self, key: QueueKey) -> Received:
+        self._queues.move_to_end(key)
+        return self._queues[key][0]
+
+    def being_read(self, lane: str) -> Received | None:
+        queue = self._queues.get((lane, False))
+        return queue[0] if queue and queue[0].steps else None
+
+    def finish(self, key: QueueKey) -> None:
+        queue, (lane, apart) = self._queues[key], key
+        message = queue.popleft()
+        message.steps = None
+        self.bytes -= len(message.body) + MESSAGE_OVERHEAD_BYTES
+        if not queue:
+            del self._queues[key]
+        if apart and queue:
+            self._context.unread_acks[lane] = queue[0].arrived_ns
+        elif apart:
+            del self._context.unread_acks[lane]
+        if message.key:
+            del self.stored[message.key]
+            self._context.changes.tables[rows.INBOX][message.key] = None
+        else:
+            self._mark_safe(message)
+
+    @property
+    def store_ns(self) -> int | None:
+        """When `store_oldest` is next due. Past a bound, the broker's window is left to fill."""
+        if not self._unacknowledged or 4 * self.bytes > self._context.limits.max_incoming_bytes:
+            return None
+        oldest = self._unacknowledged[0]
+        queue = self._queues.get((oldest.lane, False))
+        return 0 if queue and queue[0].key else oldest.arrived_ns + _LONGEST_WAIT_NS
+
+    def store_oldest(self) -> None:
+        message, changes = self._unacknowledged[0], self._context.changes
+        self._last_key += 1
+        message.key = str(self._last_key)
+        self.stored[message.key] = message
+        changes.tables[rows.INBOX][message.key] = message.row()
+        changes.bytes += len(message.body)
+        self._mark_safe(message)
+
+    def seal(self) -> list[Any]:
+        """The tokens that the next commit makes safe, in order of arrival."""
+        tokens, self._safe_tokens = self._safe_tokens, []
+        return tokens
+
+    def _mark_safe(self, message: Received) -> None:
+        message.safe = True
+        waiting = self._unacknowledged
+        while waiting and waiting[0].safe:
+            self._safe_tokens.append(waiting.popleft().token)
+            self._context.changes.awaited = True

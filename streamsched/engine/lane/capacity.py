@@ -1,0 +1,78 @@
+"""What a lane may use: its settings, as an operator has changed them, laid out as a calendar."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from streamsched.core.calendar import Calendar
+from streamsched.core.interface import Schedule
+from streamsched.core.scheduler import Scheduler
+from streamsched.engine.job import Job
+from streamsched.engine.lane.context import LaneContext
+from streamsched.protocol.timebase import Timebase
+from streamsched.settings.blackouts import Blackout
+
+
+@dataclass(slots=True)
+class Controls:
+    """What an operator has set, over and above the lane's settings."""
+
+    paused: bool = False  # with no end in sight
+    until: int | None = None  # the tick at which a timed pause ends
+    relative: bool = False  # whether that end moves when the clock is set back
+    # For each changed setting: the value in force, and the configured one that it overrides.
+    overrides: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+
+
+class Capacity:
+    def __init__(self, lane: LaneContext) -> None:
+        self.controls = Controls()
+        # Weekly blackouts never end, so they are laid out well past here and then laid out again.
+        self.replan_ns = 0
+        self._lane = lane
+
+    def setting(self, name: str) -> Any:
+        override = self.controls.overrides.get(name)
+        return override[0] if override else getattr(self._lane.settings, name)
+
+    def override(self, name: str, value: Any) -> None:
+        self.controls.overrides[name] = value, getattr(self._lane.settings, name)
+
+    def restore(self, controls: Controls) -> None:
+        """An override lasts until the config file gives its setting a new value."""
+        self.controls = controls
+        for name, (_, configured) in list(controls.overrides.items()):
+            if getattr(self._lane.settings, name) != configured:
+                del controls.overrides[name]
+
+    def new_schedule(self, now: int) -> Schedule[Job]:
+        """An empty one, with today's capacity."""
+        settings = self._lane.settings
+        return Scheduler(
+            self._calendar(now),
+            now=now,
+            on_miss=settings.on_miss,
+            overload=settings.overload,
+            margin=settings.margin,
+        )
+
+    def _calendar(self, now: int) -> Calendar:
+        lane, timebase = self._lane, self._lane.timebase
+        now_ns, ahead_ns = lane.engine.now_ns, lane.engine.limits.max_ahead_ns
+        self.replan_ns = now_ns + ahead_ns
+        # Rounded, so that all the lanes of a template share one calendar.
+        since = now * timebase.slot_ticks // ahead_ns * ahead_ns
+        until = (now_ns // ahead_ns + 4) * ahead_ns
+        calendar = _laid_out(
+            lane.settings.blackouts, timebase, self.setting("machines"), since, until
+        )
+        closed_until = timebase.up(self.controls.until or 0)
+        return calendar.closed_before(closed_until) if closed_until > now else calendar
+
+
+@lru_cache(maxsize=256)
+def _laid_out(
+    blackouts: tuple[Blackout, ...], timebase: Timebase, machines: int, since: int, until: int
+) -> Calendar:
+    closed = [each for blackout in blackouts for each in blackout.slots(timebase, since, until)]
+    return Calendar(machines, closed)

@@ -1,0 +1,215 @@
+"""Moves a lane through time: by the wall clock, or by being told to."""
+
+from streamsched.engine.job import Window
+from streamsched.engine.lane.backlog import Backlog
+from streamsched.engine.lane.capacity import Capacity
+from streamsched.engine.lane.context import JOBS_A_STEP, LaneContext, Steps, earliest
+from streamsched.engine.lane.dispatcher import Dispatcher
+from streamsched.engine.lane.job_table import JobTable
+from streamsched.engine.lane.permits import Permits
+from streamsched.engine.lane.recurring import Recurring
+from streamsched.engine.lane.workers import Workers
+from streamsched.protocol.timebase import Timebase
+from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
+
+_CHORES_A_STEP = 16
+_DOWNTIME_NS = SECOND_NS
+# A lane that cannot dispatch has only warnings to give, and need not look at every short slot.
+_IDLE_LOOK_NS = 20 * MILLISECOND_NS
+
+
+class Clock:
+    def __init__(
+        self,
+        lane: LaneContext,
+        jobs: JobTable,
+        capacity: Capacity,
+        permits: Permits,
+        backlog: Backlog,
+        workers: Workers,
+        dispatcher: Dispatcher,
+        recurring: Recurring,
+    ) -> None:
+        self.eventful = False  # whether a tick has changed what is stored or reported
+        self.rescaling = False
+        self._lane = lane
+        self._jobs = jobs
+        self._capacity = capacity
+        self._permits = permits
+        self._backlog = backlog
+        self._workers = workers
+        self._dispatcher = dispatcher
+        self._recurring = recurring
+
+    def advance(self, to: int) -> Steps:
+        """Run a stream or manual lane's slots before `to`."""
+        backlog, workers, recurring = self._backlog, self._workers, self._recurring
+        while True:
+            while (
+                backlog.settle_one("lost_slots")
+                or recurring.refill_one()
+                or workers.time_out_one(backlog.now)
+                or backlog.schedule.release_some()
+                or backlog.expire_one(backlog.now)
+            ):
+                yield
+            if backlog.now >= to:
+                return
+            stop = earliest(to, workers.next_timeout(), recurring.next_refill)
+            assert stop is not None
+            if cause := self._dispatcher.obstacle():
+                backlog.lose(stop, cause)
+            else:
+                yield from self._dispatcher.run(stop)
+            yield
+
+    @property
+    def behind(self) -> bool:
+        """Whether a wall slot has begun that has not been run."""
+        lane = self._lane
+        return lane.engine.now_ns // lane.timebase.slot_ticks >= self._backlog.schedule.now
+
+    def tick(self) -> Steps:
+        """Bring a wall lane up to the present."""
+        lane, engine, backlog = self._lane, self._lane.engine, self._backlog
+        controls, slot_ns, chores = self._capacity.controls, lane.timebase.slot_ticks, 0
+        if self._recurring.series and self._was_held_up():
+            self.eventful = True
+            yield from self._recurring.skip_downtime(engine.now_ns // slot_ns)
+        if lane.settings.blackouts and engine.now_ns >= self._capacity.replan_ns:
+            self._lose(engine.now_ns // slot_ns)
+            yield from backlog.replan("configured")
+        if controls.until is not None and controls.until <= engine.now_ns:
+            controls.until, self.eventful = None, True
+        refills = _CHORES_A_STEP
+        while True:
+            slot, into_ns = divmod(engine.now_ns, slot_ns)
+            self._lose(slot)
+            if self._alarms_must_wait():
+                return
+            if not self._do_chore(slot):
+                # Instances are made well ahead, so they need not all come before the slot.
+                if not (refills and self._recurring.refill_one()):
+                    break
+                refills -= 1
+            self.eventful, chores = True, chores + 1
+            if not chores % _CHORES_A_STEP or engine.changes.bulky:
+                yield
+        if backlog.now == slot:
+            if self._dispatcher.obstacle() or 2 * into_ns > slot_ns:
+                self._lose(slot + 1)
+            else:
+                yield from self._dispatcher.run(slot + 1)
+                self.eventful |= bool(self._dispatcher.leaving)
+        self.eventful |= backlog.settle_one("lost_slots")
+
+    def renew_permits(self) -> Steps:
+        usable = self._lane.engine.dispatching and not self._capacity.controls.paused
+        yield from self._permits.renew(self._backlog.schedule if usable else None)
+
+    def next_tick_ns(self) -> int | None:
+        slot_ns, now_ns = self._lane.timebase.slot_ticks, self._lane.engine.now_ns
+        schedule, paused = self._backlog.schedule, self._capacity.controls.paused
+        if self._alarms_must_wait():
+            return now_ns + _IDLE_LOOK_NS
+        if schedule.unsettled:
+            return now_ns
+        event = schedule.next_event()
+        renewal_ns = self._permits.next_renewal_ns(None if paused else event)
+        if paused and event is not None and slot_ns < _IDLE_LOOK_NS:
+            event = earliest(
+                max(event, schedule.now + _IDLE_LOOK_NS // slot_ns), schedule.next_deadline()
+            )
+        slot = earliest(event, self._workers.next_timeout(), self._next_refill())
+        return earliest(
+            None if slot is None else slot * slot_ns,
+            renewal_ns,
+            self._dispatcher.next_look_ns(),
+            self._capacity.controls.until,
+        )
+
+    def set_back(self, from_ns: int) -> Steps:
+        """Follow a wall clock that stepped back, so as not to wait for it to catch up.
+
+        No commit may fall between these steps, since moving a job twice would be wrong.
+        """
+        timebase, controls = self._lane.timebase, self._capacity.controls
+        was = max(self._backlog.now, from_ns // timebase.slot_ticks + 1)
+        # Skipping a slot keeps the next dispatch a whole slot away from the last.
+        now = self._lane.engine.now_ns // timebase.slot_ticks + 2
+        if now >= was:
+            return
+        yield from self.leave_slots("clock_step")
+        shift_ns = (was - now) * timebase.slot_ticks
+        for job in self._jobs.live.values():
+            release, deadline, relative = job.window
+            if job.release <= was:
+                release = None
+            if relative:
+                release, deadline = release and release - shift_ns, deadline - shift_ns
+            job.set_window(Window(release, deadline, relative), timebase, now)
+            self._jobs.save(job)
+        if controls.until is not None:
+            if controls.until <= from_ns:
+                controls.until = None
+            elif controls.relative:
+                controls.until -= shift_ns
+        self._workers.set_back()
+        for series in self._recurring.running():
+            series.next_release = series.release_from(series.next_release - shift_ns)
+            self._recurring.save(series)
+        yield from self._backlog.replan("clock_step", now)
+
+    def rescale(self, slot_ns: int, at_ns: int) -> Steps:
+        """Round every job's own times to a new slot length, which starts after `at_ns`."""
+        backlog = self._backlog
+        yield from self.leave_slots("configured")
+        self._lane.timebase = timebase = Timebase(True, slot_ns)
+        self.rescaling, now, jobs = True, at_ns // slot_ns + 1, list(self._jobs.live.values())
+        with backlog.rearranging() as foretold:
+            yield from backlog.plan(now, ())
+            for number, job in enumerate(jobs, 1):
+                if self._jobs.is_live(job):
+                    job.set_window(job.window, timebase, now)
+                    self._jobs.save(job)
+                if not number % JOBS_A_STEP:
+                    yield
+            yield from backlog.plan(now, jobs)
+        self.rescaling = False
+        backlog.warn_beyond(foretold, "configured")
+
+    def leave_slots(self, cause: str) -> Steps:
+        """Give up the slots that jobs have been given, or have permits for."""
+        while self._dispatcher.take_back_one(cause):
+            yield
+        yield from self._permits.void()
+
+    def _do_chore(self, slot: int) -> bool:
+        backlog = self._backlog
+        return (
+            self._dispatcher.take_back_one()
+            or self._workers.time_out_one(slot)
+            or backlog.schedule.release_some()
+            or backlog.expire_one(slot)
+        )
+
+    def _lose(self, to: int) -> None:
+        if to > self._backlog.now:
+            self.eventful |= self._backlog.lose(to, self._dispatcher.obstacle() or "lost_slots")
+
+    def _alarms_must_wait(self) -> bool:
+        return self._lane.engine.outbox.over_share(self._lane.name, times=2)
+
+    def _next_refill(self) -> int | None:
+        # `now` is already past a slot while that slot lasts, hence the slot before.
+        refill = self._recurring.next_refill if self._recurring.series else None
+        return None if refill is None else refill - 1
+
+    def _was_held_up(self) -> bool:
+        """Whether the lane has stood still for long, rather than been idle."""
+        slot_ns, backlog = self._lane.timebase.slot_ticks, self._backlog
+        due = earliest(
+            backlog.schedule.next_event(), self._workers.next_timeout(), self._next_refill()
+        )
+        slot = self._lane.engine.now_ns // slot_ns
+        return due is not None and (slot - max(due, backlog.now)) * slot_ns >= _DOWNTIME_NS

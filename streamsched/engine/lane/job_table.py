@@ -1,0 +1,176 @@
+"""A lane's jobs by id, live and ended. Every change here is also a change to the journal."""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import Any
+
+from streamsched.engine import rows
+from streamsched.engine.job import NO_OPTIONS, Job, Options
+from streamsched.engine.lane.context import LaneContext
+from streamsched.engine.lane.payloads import LONG, Payloads, utf8_size
+from streamsched.engine.rows import Ended
+from streamsched.journal.tables import Row
+from streamsched.protocol.parsing import Refusal
+from streamsched.protocol.times import MILLISECOND_NS
+
+_LIVE_ROW_BYTES = 80
+_ENDED_ROW_BYTES = 32
+
+
+class _Index:
+    """The live jobs that share a name."""
+
+    def __init__(self) -> None:
+        self._jobs: dict[str, dict[str, Job]] = {}
+
+    def of(self, name: str) -> list[Job]:
+        return list(self._jobs.get(name, {}).values())
+
+    def add(self, name: str | None, job: Job) -> None:
+        if name is not None:
+            self._jobs.setdefault(name, {})[job.id] = job
+
+    def remove(self, name: str | None, job: Job) -> None:
+        if name is not None:
+            del self._jobs[name][job.id]
+            if not self._jobs[name]:
+                del self._jobs[name]
+
+
+class JobTable:
+    def __init__(self, lane: LaneContext) -> None:
+        self.arrivals = 0
+        self.live: dict[str, Job] = {}
+        self.by_key: dict[str, Job] = {}
+        self.by_series = _Index()
+        # The jobs whose rows let them leave without a further commit, and the batch of each row.
+        self.permitted: dict[Job, int] = {}
+        self.payloads = Payloads(lane)
+        self._ended: OrderedDict[str, Ended] = OrderedDict()
+        self._table = lane.tables.jobs
+        self._engine = lane.engine
+        self._changes = lane.engine.changes
+        self._live_bytes = 0
+        self._ended_bytes = 0
+
+    @property
+    def stored_bytes(self) -> int:
+        """Roughly what a fresh copy of the table would take."""
+        layout = len(self.live) * _LIVE_ROW_BYTES + len(self._ended) * _ENDED_ROW_BYTES
+        return self._live_bytes + self.payloads.bytes + self._ended_bytes + layout
+
+    def new_job(self, job_id: str, priority: int, payload: str, options: Options) -> Job:
+        self.arrivals += 1
+        return Job(job_id, self.arrivals, priority, payload, options)
+
+    def is_live(self, job: Job) -> bool:
+        return self.live.get(job.id) is job
+
+    def ended(self, job_id: str) -> Ended | None:
+        ended = self._ended.get(job_id)
+        return ended if ended and ended.at_ms >= self._forgotten_before_ms() else None
+
+    def require_room(self, job: Job, instead_of: Job | None = None) -> None:
+        limits, growth = self._engine.limits, _size(job)
+        if instead_of is None and len(self.live) >= limits.max_pending:
+            raise Refusal("queue_full", f"the lane is full; max_pending is {limits.max_pending}")
+        if instead_of:
+            growth -= _size(instead_of)
+        if instead_of or len(job.payload) >= LONG:
+            growth += self.payloads.growth(job.payload, instead_of.payload if instead_of else "")
+        if 0 < growth > limits.max_pending_bytes - self._live_bytes - self.payloads.bytes:
+            raise Refusal(
+                "queue_full", f"the lane is full; max_pending_bytes is {limits.max_pending_bytes}"
+            )
+
+    def add(self, job: Job) -> None:
+        """Hold a new job, or an amended one in the place of its former self. Then `save` it."""
+        job.payload = self.payloads.hold(job.payload)
+        if previous := self.live.get(job.id):
+            self._let_go(previous)
+        elif self._ended.pop(job.id, None):
+            self._ended_bytes -= len(job.id)
+        self.live[job.id] = job
+        self._live_bytes += _size(job)
+        if (options := job.options) is not NO_OPTIONS:
+            self.by_series.add(options.recurring, job)
+            if options.key is not None and not job.progress.superseded:
+                self.by_key[options.key] = job
+
+    def restore_ended(self, ended: list[tuple[str, Ended]]) -> None:
+        self._ended.update(sorted(ended, key=lambda pair: pair[1].at_ms))
+        self._ended_bytes = sum(map(len, self._ended))
+        self.forget()
+
+    def save(self, job: Job) -> None:
+        if job in self.permitted:
+            self.permitted[job] = self._changes.batch
+        self._changes.tables[self._table][job.id] = self._row(job)
+
+    def end(self, job: Job, state: str, slot: int) -> None:
+        del self.live[job.id]
+        self._let_go(job)
+        at_ms = self._engine.now_ns // MILLISECOND_NS
+        ended = Ended(state, at_ms, slot, job.progress.attempt, job.options.replaced)
+        self._remember(job.id, ended)
+        self._ended_bytes += len(job.id)
+        if len(self._ended) > self._engine.limits.max_remembered_ids:
+            self._forget_oldest()
+
+    def revise(self, job_id: str, was: str, state: str) -> bool:
+        """Correct how a job ended. False if it is known to have ended some other way."""
+        if (ended := self.ended(job_id)) and ended.state == was:
+            self._remember(job_id, ended._replace(state=state))
+        return ended is None or ended.state == was
+
+    def forget(self, at_most: int | None = None) -> None:
+        """Drop ids past their time. The journal loses them at its next clean-up."""
+        before_ms, keep = self._forgotten_before_ms(), self._engine.limits.max_remembered_ids
+        for _ in range(min(len(self._ended), at_most or len(self._ended))):
+            if len(self._ended) <= keep and next(iter(self._ended.values())).at_ms >= before_ms:
+                return
+            self._forget_oldest()
+
+    def rows(self) -> Iterator[Row]:
+        """The rows of the ids known now, each as it is when its turn comes."""
+        yield from self.payloads.rows()
+        # Making or dropping a million references at once costs slots, so do only the first.
+        ids = [*dict.keys(self._ended), *self.live]
+        while ids:
+            if job := self.live.get(job_id := ids.pop()):
+                yield self._table, job_id, self._row(job)
+            else:
+                yield self._table, job_id, (ended := self.ended(job_id)) and tuple(ended)
+
+    def _row(self, job: Job) -> tuple[Any, ...]:
+        payload = self.payloads.for_row(job.payload)
+        return rows.write_job(job, payload, permitted=job in self.permitted)
+
+    def _let_go(self, job: Job) -> None:
+        self._live_bytes -= _size(job)
+        self.payloads.release(job.payload)
+        self.permitted.pop(job, None)
+        if (options := job.options) is not NO_OPTIONS:
+            self.by_series.remove(options.recurring, job)
+            if options.key is not None and self.by_key.get(options.key) is job:
+                del self.by_key[options.key]
+
+    def _remember(self, job_id: str, ended: Ended) -> None:
+        self._ended[job_id] = ended
+        # A plain tuple is several times quicker to encode than a named one.
+        self._changes.tables[self._table][job_id] = tuple(ended)
+
+    def _forget_oldest(self) -> None:
+        self._ended_bytes -= len(self._ended.popitem(last=False)[0])
+
+    def _forgotten_before_ms(self) -> int:
+        return (self._engine.now_ns - self._engine.limits.remember_ids_ns) // MILLISECOND_NS
+
+
+def _size(job: Job) -> int:
+    """Its texts, apart from a long payload."""
+    payload, options = job.payload, job.options
+    size = len(job.id) + (utf8_size(payload) if len(payload) < LONG else 0)
+    if options is not NO_OPTIONS:
+        size += len(options.key or "") + len(options.forward_to or "")
+    return size

@@ -1,0 +1,206 @@
+"""The one face of a lane: requests, ticks, the broker's answers, its rows, and a view.
+
+A lane does one thing at a time. Whatever comes up during a long piece of work waits for its end.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from streamsched.engine import rows
+from streamsched.engine.context import Context
+from streamsched.engine.lane import control, recovery, requests
+from streamsched.engine.lane.context import Answer, Fields, Steps
+from streamsched.engine.lane.parts import Parts
+from streamsched.engine.lane.view import LaneView
+from streamsched.engine.outbox import Attempt, Outgoing
+from streamsched.journal.tables import Row, Tables
+from streamsched.protocol import requests as models
+from streamsched.protocol.parsing import Refusal, read_request
+from streamsched.settings.lanes import LaneSettings
+
+_HANDLERS: dict[type, Callable[[Parts, Any, int], Answer | Fields]] = {
+    models.Submit: requests.submit,
+    models.Check: requests.check,
+    models.Amend: requests.amend,
+    models.Cancel: requests.cancel,
+    models.Lookup: requests.lookup,
+    models.Advance: requests.advance,
+    models.Recur: requests.recur,
+    models.Ack: requests.ack,
+    models.Pause: control.pause,
+    models.Resume: control.resume,
+    models.Configure: control.configure,
+}
+_LANE_ROW_BYTES = 512
+_IDS_FORGOTTEN_A_SURVEY = 256
+_DONE = object()
+
+
+class Lane:
+    def __init__(self, name: str, settings: LaneSettings, engine: Context) -> None:
+        self.name = name
+        self.wall = settings.clock == "wall"
+        self._parts = Parts(name, settings, engine)
+        self._tasks: deque[Steps] = deque()
+
+    def restore(self, row: dict[str, Any], tables: Tables, stored_ns: int) -> None:
+        recovery.restore(self._parts, rows.LaneRow(**row), tables, stored_ns)
+
+    def follow_settings(self) -> None:
+        """Declare the recurring jobs of the config file."""
+        recovery.declare_configured(self._parts)
+        if not self.wall:
+            self._tasks.append(self._parts.clock.advance(self._parts.backlog.now))
+
+    def request(self, channel: str, item: Any, arrived_ns: int) -> Answer:
+        """Answer one item of a message."""
+        parts, tasks = self._parts, self._tasks
+        while tasks or (self.wall and parts.clock.behind):
+            self.work()
+            if tasks or (self.wall and parts.clock.behind):
+                yield
+        try:
+            request = read_request(item, channel, parts.lane.engine.limits)
+            arrived_ns = min(arrived_ns, parts.lane.engine.latest_ns)
+            answer = _HANDLERS[type(request)](parts, request, arrived_ns)
+            result = answer if isinstance(answer, dict) else (yield from self._see_through(answer))
+        except Refusal as refusal:
+            result = refusal.result()
+        if result["status"] in ("rejected", "duplicate"):
+            parts.lane.counts[result["status"]] += 1
+        if not self.wall:
+            tasks.append(parts.clock.advance(parts.backlog.now))
+            while tasks:
+                self.work()
+                if tasks:
+                    yield
+        return result
+
+    def receipt(self, results: list[bytes], *, unreadable: bool = False) -> None:
+        if unreadable:
+            self._parts.lane.counts["rejected"] += 1
+        self._parts.writer.receipt(results)
+
+    @property
+    def seqs(self) -> dict[str, int]:
+        return self._parts.writer.seqs
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._tasks)
+
+    def work(self) -> bool:
+        """Do a piece of the work in hand, or else of a wall lane's tick.
+
+        True if the lane's status may have changed.
+        """
+        tasks, clock = self._tasks, self._parts.clock
+        if not (eventful := bool(tasks)):
+            tasks.append(self._tick())
+        if next(tasks[0], _DONE) is _DONE:
+            tasks.popleft()
+        eventful, clock.eventful = eventful or clock.eventful, False
+        return eventful
+
+    def next_tick_ns(self) -> int | None:
+        return self._parts.clock.next_tick_ns()
+
+    def set_back(self, from_ns: int) -> None:
+        """Follow a step back of the wall clock, in one piece."""
+        self._tasks.append(self._parts.clock.set_back(from_ns))
+        while self._tasks:
+            self.work()
+
+    @property
+    def slot_ns(self) -> int:
+        return self._parts.lane.timebase.slot_ticks
+
+    @property
+    def has_leaving(self) -> bool:
+        """Whether jobs have been given a slot, and wait to be handed to the broker."""
+        return bool(self._parts.dispatcher.leaving)
+
+    def hand_over(self, now_ns: int) -> bool:
+        return self._parts.dispatcher.hand_over(now_ns)
+
+    def confirmed(self, attempt: Attempt) -> bool:
+        """The broker has a wall dispatch. True if the lane now waits for a worker."""
+        self._parts.dispatcher.confirmed(attempt)
+        return self._parts.workers.timeout is not None
+
+    def refused(self, message: Outgoing, detail: str) -> None:
+        self._soon(partial(self._parts.dispatcher.refused, message, detail))
+
+    def cut_off(self, attempt: Attempt) -> None:
+        self._soon(partial(self._parts.dispatcher.cut_off, attempt))
+
+    def connected(self) -> None:
+        if self.wall:
+            self._parts.workers.restart_timeouts()
+
+    def stand_by(self) -> None:
+        """Nothing can be sent for now, so give up all permits."""
+        if self._parts.jobs.permitted:
+            self._tasks.append(self._parts.clock.leave_slots("lost_slots"))
+
+    def row(self) -> dict[str, Any]:
+        return recovery.lane_row(self._parts)
+
+    def rows(self) -> Iterator[Row]:
+        """Every row that exists now, each as it is when its turn comes; None if it has gone."""
+        yield rows.LANES, self.name, self.row()
+        yield from self._parts.writer.rows()
+        yield from self._parts.recurring.rows()
+        yield from self._parts.jobs.rows()
+
+    def survey(self) -> int:
+        """Forget some old ids, and say roughly what a fresh copy of the rows would take."""
+        parts = self._parts
+        parts.jobs.forget(at_most=_IDS_FORGOTTEN_A_SURVEY)
+        return parts.jobs.stored_bytes + _LANE_ROW_BYTES * (1 + len(parts.recurring.series))
+
+    def view(self) -> LaneView:
+        return LaneView(self._parts, settled=not self._tasks)
+
+    def report(self, node: str, *, retain: bool = True) -> None:
+        self._parts.writer.status(self.view().status(node), retain=retain)
+
+    def _tick(self) -> Steps:
+        parts = self._parts
+        yield from parts.clock.tick()
+        if parts.permits.renewal_is_due:
+            yield from parts.clock.renew_permits()
+
+    def _soon(self, action: Callable[[], None]) -> None:
+        def later() -> Steps:
+            action()
+            yield
+
+        if self._tasks:
+            self._tasks.append(later())
+        else:
+            action()
+
+    def _see_through(self, answer: Answer) -> Answer:
+        """Begin an answer. If it is long, it becomes the lane's task, which anyone may push on."""
+        try:
+            next(answer)
+        except StopIteration as done:
+            result: Fields = done.value
+            return result
+        outcome: list[Fields] = []
+
+        def rest() -> Steps:
+            try:
+                outcome.append((yield from answer))
+            except Refusal as refusal:
+                outcome.append(refusal.result())
+
+        self._tasks.append(rest())
+        yield
+        while not outcome:
+            self.work()
+            yield
+        return outcome[0]

@@ -1,0 +1,135 @@
+"""Lets a wall lane dispatch without waiting for the disk.
+
+Ahead of time, the rows of the jobs that are about to go are stored as *permitted*, and the lane's
+row with the slot up to which they may. Each permit is good for one dispatch. After a crash every
+permitted job counts as maybe dispatched, and as many seqs and all those slots as used.
+
+Which jobs are about to go is only a guess. One that it left out gets its permit in its slot, and
+waits for that commit.
+"""
+
+from collections import deque
+from collections.abc import Callable
+
+from streamsched.core.interface import Schedule
+from streamsched.engine.job import Job, Stage
+from streamsched.engine.lane.context import JOBS_A_STEP, LaneContext, Steps
+from streamsched.engine.lane.job_table import JobTable
+
+_MOST_JOBS = 1000
+_RENEWALS = 4  # in the length of a permit
+
+
+class Permits:
+    def __init__(self, lane: LaneContext, jobs: JobTable) -> None:
+        self.until = 0
+        self._lane = lane
+        self._engine = lane.engine
+        self._changes = lane.engine.changes
+        self._jobs = jobs
+        self._stored_until = 0
+        self._unstored_untils: deque[tuple[int, int]] = deque()  # each with its batch
+        self._newcomers: set[Job] = set()  # permitted as they joined the queue
+        self._latest_deadline = 0
+        self._renew_ns = 0
+
+    def covers(self, job: Job, slot: int) -> bool:
+        if slot >= self._stored_until:
+            self._note_commits()
+        return slot < self._stored_until and self._jobs.permitted[job] <= self._changes.stored
+
+    def unready(self) -> Callable[[Job], bool] | None:
+        """Tells the newcomers that are not yet stored, if a slot should not wait for them."""
+        if not (self._newcomers and self._engine.commits_lag):
+            return None
+        stored, permitted, newcomers = self._changes.stored, self._jobs.permitted, self._newcomers
+        return lambda job: job in newcomers and permitted.get(job, 0) > stored
+
+    def offer(self, job: Job, schedule: Schedule[Job]) -> None:
+        """Permit a job that has just joined the queue, if it may go soon. Then `save` it."""
+        horizon, calendar, permitted = self._horizon(), schedule.calendar, self._jobs.permitted
+        if job.release >= horizon:
+            return
+        wanted = min(_MOST_JOBS, calendar.position(horizon) - calendar.position(schedule.now))
+        urgent = job.deadline < self._latest_deadline or job.aim is not None
+        if len(permitted) < wanted or (urgent and len(permitted) < 4 * wanted):
+            permitted[job] = 0
+            self._newcomers.add(job)
+            self._latest_deadline = max(self._latest_deadline, job.deadline)
+            self._extend(horizon)
+
+    def require(self, job: Job, slot: int) -> None:
+        """See that a job which has been given a slot is covered, at the latest after a commit."""
+        if job not in self._jobs.permitted:
+            self._grant(job)
+        if slot >= self.until:
+            self._extend(max(slot + 1, self._horizon()))
+        if not self.covers(job, slot):
+            self._changes.awaited = True
+
+    def spend(self, job: Job) -> None:
+        del self._jobs.permitted[job]
+        self._newcomers.discard(job)
+
+    @property
+    def renewal_is_due(self) -> bool:
+        return self._engine.now_ns >= self._renew_ns
+
+    def next_renewal_ns(self, event: int | None) -> int | None:
+        """When to wake for `renew`, unless the tick for the slot `event` will do."""
+        length_ns, slot_ns = self._engine.permit_ns, self._lane.timebase.slot_ticks
+        if event is None or event >= self._horizon():
+            if self._jobs.permitted:
+                return self._renew_ns
+            return None if event is None else max(self._renew_ns, event * slot_ns - length_ns)
+        soon = event * slot_ns <= self._renew_ns + length_ns // _RENEWALS
+        return None if soon or (slot_ns > length_ns and event < self.until) else self._renew_ns
+
+    def renew(self, schedule: Schedule[Job] | None) -> Steps:
+        """Permit just the jobs that are coming up; with no `schedule`, none."""
+        engine, permitted, horizon = self._engine, self._jobs.permitted, self._horizon()
+        self._renew_ns = engine.now_ns + engine.permit_ns // _RENEWALS
+        upcoming = dict.fromkeys(() if schedule is None else schedule.upcoming(horizon, _MOST_JOBS))
+        self._latest_deadline = max([job.deadline for job in upcoming], default=0)
+        if self._newcomers:
+            stored = self._changes.stored
+            self._newcomers = {job for job in self._newcomers if permitted.get(job, 0) > stored}
+        if upcoming:
+            self._extend(horizon)
+        changed = [job for job in permitted if job not in upcoming]
+        changed += [job for job in upcoming if job not in permitted]
+        for number, job in enumerate(changed, 1):
+            if job in upcoming:
+                self._grant(job)
+            elif job.stage is Stage.PENDING and permitted.pop(job, None) is not None:
+                self._jobs.save(job)
+            if not number % JOBS_A_STEP:
+                yield
+
+    def void(self) -> Steps:
+        """Start over, before slots take new numbers."""
+        yield from self.renew(None)
+        self._unstored_untils.clear()
+        self.until = self._stored_until = self._renew_ns = 0
+
+    def _grant(self, job: Job) -> None:
+        self._jobs.permitted[job] = 0
+        self._jobs.save(job)
+
+    def _extend(self, until: int) -> None:
+        if until > self.until:
+            self.until, untils, batch = until, self._unstored_untils, self._changes.batch
+            self._note_commits()
+            if untils and untils[-1][0] == batch:
+                untils.pop()
+            untils.append((batch, until))
+            self._changes.lanes.add(self._lane.name)
+
+    def _note_commits(self) -> None:
+        untils = self._unstored_untils
+        while untils and untils[0][0] <= self._changes.stored:
+            self._stored_until = untils.popleft()[1]
+
+    def _horizon(self) -> int:
+        """The first slot that a permit given now does not reach."""
+        return (self._engine.now_ns + self._engine.permit_ns) // self._lane.timebase.slot_ticks + 1

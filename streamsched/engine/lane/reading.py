@@ -1,0 +1,86 @@
+"""Reads a request's times and payload in the light of one lane's clock and settings."""
+
+from streamsched.engine.job import NO_OPTIONS, Options, Window
+from streamsched.engine.lane.backlog import Backlog
+from streamsched.engine.lane.context import LaneContext
+from streamsched.protocol.parsing import forwarded_bytes, invalid, payload_text, too_large
+from streamsched.protocol.requests import Cargo, Timed
+from streamsched.protocol.times import format_duration
+
+_RELEASE = ("release", "release_in")
+_DEADLINE = ("deadline", "deadline_in")
+
+
+class FieldReader:
+    def __init__(self, lane: LaneContext, backlog: Backlog) -> None:
+        self._lane = lane
+        self._backlog = backlog
+
+    def origin(self, arrived_ns: int) -> int:
+        """The tick from which a request's spans count."""
+        return arrived_ns if self._lane.wall else self._backlog.now
+
+    def span(self, field: str, value: object) -> int:
+        try:
+            ticks = self._lane.timebase.span(value)
+        except ValueError as error:
+            raise invalid(field, error) from None
+        self._require_near(field, ticks)
+        return ticks
+
+    def time(
+        self, fields: tuple[str, str], instant: object, span: object, origin: int
+    ) -> int | None:
+        """Ticks from an instant, or from a span after `origin`. `fields` names the two."""
+        if instant is None:
+            return None if span is None else origin + self.span(fields[1], span)
+        if span is not None:
+            raise invalid(fields[0], f"give either this or {fields[1]}, not both")
+        try:
+            ticks = self._lane.timebase.instant(instant, fields[1])
+        except ValueError as error:
+            raise invalid(fields[0], error) from None
+        self._require_near(fields[0], ticks - self._backlog.now_ticks)
+        return ticks
+
+    def window(self, request: Timed, arrived_ns: int, current: Window | None = None) -> Window:
+        """A job's window. With `current`, the times that the request leaves out stay."""
+        settings, origin = self._lane.settings, self.origin(arrived_ns)
+        release = self.time(_RELEASE, request.release, request.release_in, origin)
+        if settings.clock == "stream" and current is None:
+            origin = max(origin, release or 0)
+        deadline = self.time(_DEADLINE, request.deadline, request.deadline_in, origin)
+        relative = request.release is None and request.deadline is None
+        if current is not None:
+            release = current.release if release is None else release
+            deadline = current.deadline if deadline is None else deadline
+            relative &= current.relative
+        elif deadline is None:
+            if (default := settings.default_deadline_in) is None:
+                raise invalid("deadline", "is required: give deadline or deadline_in")
+            deadline = max(origin, release or 0) + self._lane.timebase.span(default)
+        return Window(release, deadline, relative)
+
+    def cargo(self, request: Cargo) -> tuple[str, Options]:
+        payload = payload_text(request.payload, self._lane.engine.limits)
+        if (topic := request.forward_to) is None:
+            if request.encoding is not None:
+                raise invalid("encoding", "applies only with forward_to")
+            return payload, NO_OPTIONS
+        self.require_forwardable(topic)
+        forwarded_bytes(payload, request.encoding)
+        return payload, Options(forward_to=topic, encoding=request.encoding)
+
+    def require_forwardable(self, topic: str) -> None:
+        settings = self._lane.settings
+        try:
+            self._lane.engine.topics.check_forward(
+                topic, settings.forward_allow, spaces=settings.forward_spaces
+            )
+        except ValueError as error:
+            raise invalid("forward_to", error) from None
+
+    def _require_near(self, field: str, ahead: int) -> None:
+        limit_ns = self._lane.engine.limits.max_ahead_ns
+        if self._lane.wall and ahead > limit_ns:
+            raise too_large(f"{field}: lies too far ahead", "max_ahead", format_duration(limit_ns))

@@ -1,0 +1,200 @@
+"""A lane's own row in the journal, and the way back from rows to a running lane."""
+
+from dataclasses import asdict
+from operator import attrgetter
+from typing import Any
+
+from streamsched.engine import rows
+from streamsched.engine.changes import Changes
+from streamsched.engine.job import Job, Stage
+from streamsched.engine.lane.capacity import Controls
+from streamsched.engine.lane.context import finish
+from streamsched.engine.lane.parts import Parts
+from streamsched.engine.rows import Ended, LaneRow, StoredPayload
+from streamsched.errors import StreamschedError
+from streamsched.journal.tables import Tables
+from streamsched.protocol.parsing import Refusal
+from streamsched.protocol.timebase import Timebase
+
+_UNTOUCHED = Controls()
+
+
+class LaneConflict(StreamschedError):
+    """The settings ask for something that would lose or misread stored work."""
+
+
+def lane_row(parts: Parts) -> dict[str, Any]:
+    lane, controls = parts.lane, parts.capacity.controls
+    return LaneRow(
+        lane.settings.clock,
+        lane.timebase.slot_ticks,
+        parts.backlog.now,
+        parts.jobs.arrivals,
+        parts.backlog.foretold,
+        dict(parts.writer.seqs),
+        dict(lane.counts),
+        asdict(controls) if controls != _UNTOUCHED else {},
+        parts.permits.until,
+        parts.writer.skipped_seqs,
+        0 if lane.wall else parts.dispatcher.machines_used,
+        parts.clock.rescaling,
+    )._asdict()
+
+
+def discard(name: str, tables: Tables, changes: Changes, why: str) -> None:
+    """Delete a lane's tables, unless it holds more than the config file itself declared."""
+    own = rows.tables_of(name)
+    series = tables.get(own.recurring, {})
+    declared = {key for key, row in series.items() if rows.is_configured(row)}
+    jobs = sum(
+        not rows.is_ended(row) and rows.series_of_job(row) not in declared
+        for row in tables.get(own.jobs, {}).values()
+    )
+    if jobs or len(series) > len(declared):
+        raise LaneConflict(
+            f"lane {name} {why}, but still holds {jobs} pending and "
+            f"{len(series) - len(declared)} recurring jobs; restore its settings until they have "
+            "run or been cancelled"
+        )
+    for table in own:
+        if keys := tables.pop(table, None):
+            changes.tables[table] = dict.fromkeys(keys)
+
+
+def restore(parts: Parts, row: LaneRow, tables: Tables, stored_ns: int) -> None:
+    """Refill a new lane from the journal, taking its tables out of `tables`."""
+    lane = parts.lane
+    parts.jobs.arrivals = row.arrivals
+    parts.writer.restore(row.seqs, tables.pop(lane.tables.seqs, {}), row.skipped_seqs)
+    lane.counts.update(row.counts)
+    if (row.clock == "wall") != lane.wall:
+        why = f"has a {lane.settings.clock} clock, not {row.clock}"
+        discard(lane.name, tables, lane.engine.changes, why)
+        return
+    parts.capacity.restore(Controls(**row.controls))
+    lane.timebase = Timebase(lane.wall, row.slot_ticks)
+    jobs = _restore_tables(parts, tables)
+    for job in jobs if row.rescaling else ():
+        job.set_window(job.window, lane.timebase, row.now)
+        parts.jobs.save(job)
+    _restore_backlog(parts, row, jobs)
+    if lane.wall and (slot_ns := parts.capacity.setting("slot_ns")) != row.slot_ticks:
+        _rescale(parts, slot_ns, max(stored_ns, (parts.backlog.now - 1) * row.slot_ticks))
+    _enforce_forwarding(parts)
+
+
+def declare_configured(parts: Parts) -> None:
+    """Make the lane's recurring jobs follow the config file."""
+    recurring, wanted = parts.recurring, parts.lane.settings.recurring
+    for series in list(recurring.series.values()):
+        if series.configured and all(request.id != series.id for request in wanted):
+            finish(recurring.cancel(series, forget=True))
+    for request in wanted:
+        try:
+            series = recurring.read(request)
+            series.configured = True
+            if (stored := recurring.series.get(series.id)) != series:
+                finish(recurring.declare(series))
+            elif stored and not stored.configured:
+                stored.configured = True
+                recurring.save(stored)
+        except Refusal as refusal:
+            where = f"lane {parts.lane.name}, recurring job {request.id!r}"
+            raise LaneConflict(f"{where}: {refusal.detail}") from None
+
+
+def _restore_tables(parts: Parts, tables: Tables) -> list[Job]:
+    own, timebase = parts.lane.tables, parts.lane.timebase
+    payloads: dict[str, str] = tables.pop(own.payloads, {})
+    parts.jobs.payloads.restore(payloads)
+
+    def text(payload: StoredPayload) -> str:
+        return payload if isinstance(payload, str) else payloads[str(payload)]
+
+    for row in tables.pop(own.recurring, {}).values():
+        parts.recurring.hold(rows.read_series(row, text))
+    jobs, ended, table = [], [], tables.pop(own.jobs, {})
+    # Emptying the table as it is read keeps the peak of memory near one copy of the backlog.
+    while table:
+        job_id, row = table.popitem()
+        if rows.is_ended(row):
+            ended.append((job_id, Ended(*row)))
+        else:
+            jobs.append(rows.read_job(job_id, row, timebase, text))
+    jobs.sort(key=attrgetter("order"))
+    for job in jobs:
+        parts.jobs.add(job)
+    parts.jobs.restore_ended(ended)
+    return jobs
+
+
+def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
+    backlog, dispatcher = parts.backlog, parts.dispatcher
+    away = [job for job in jobs if job.stage is not Stage.PENDING]
+    finish(backlog.plan(row.now, jobs))
+    for job in sorted(away, key=lambda job: job.progress.answer_by):
+        if job.stage is Stage.AWAITING_ACK:
+            parts.workers.restore(job, backlog.now_ticks + bool(row.machines_used))
+    if row.machines_used:
+        dispatcher.machines_used = row.machines_used
+        finish(dispatcher.run(row.now + 1))
+        while backlog.schedule.unsettled:
+            backlog.schedule.settle()
+    backlog.warn_beyond(row.foretold, "configured")
+    if permitted := [job for job in away if job.stage is Stage.LEAVING]:
+        _spend_permits(parts, permitted, max(row.foretold, backlog.foretold))
+        backlog.lose(row.permit_until, "paused" if parts.capacity.controls.paused else "lost_slots")
+    for job in away:
+        if job.stage is Stage.UNCONFIRMED:
+            dispatcher.doubt(job, row.now)
+
+
+def _spend_permits(parts: Parts, permitted: list[Job], foretold: int) -> None:
+    """Any of these may have gone. Since most did not, the attempt is not held against them."""
+    parts.writer.skipped_seqs += len(permitted)
+    for job in permitted:
+        attempt, excused = job.progress.attempt + 1, job.progress.excused + 1
+        job.progress = job.progress._replace(
+            attempt=attempt, excused=excused, maybe_dispatched=True
+        )
+        if job.progress.superseded:
+            job.stage = Stage.UNCONFIRMED
+        else:
+            job.stage = Stage.PENDING
+            parts.backlog.schedule.place(job)
+            parts.jobs.save(job)
+    while parts.backlog.schedule.unsettled:
+        parts.backlog.schedule.settle()
+    parts.backlog.warn_beyond(foretold, "lost_slots")
+
+
+def _rescale(parts: Parts, slot_ns: int, at_ns: int) -> None:
+    lane = parts.lane
+    for series in parts.recurring.running():
+        if not (series.configured or series.suits(slot_ns)):
+            raise LaneConflict(
+                f"lane {lane.name}: slot is longer than the period or deadline of the "
+                f"recurring job {series.id!r}; cancel that first"
+            )
+    lane.log("lane.rescaled", from_ns=lane.timebase.slot_ticks, to_ns=slot_ns)
+    finish(parts.clock.rescale(slot_ns, at_ns))
+
+
+def _enforce_forwarding(parts: Parts) -> None:
+    """Hold what was accepted earlier to today's `forward_allow`."""
+    for series in parts.recurring.running():
+        try:
+            if not series.configured and series.options.forward_to:
+                parts.reader.require_forwardable(series.options.forward_to)
+        except Refusal as refusal:
+            where = f"lane {parts.lane.name}, recurring job {series.id!r}"
+            raise LaneConflict(f"{where}: {refusal.detail}; cancel it first") from None
+    for job in [each for each in parts.jobs.live.values() if each.options.forward_to]:
+        try:
+            parts.reader.require_forwardable(job.options.forward_to or "")
+        except Refusal as refusal:
+            if job.stage is Stage.PENDING:
+                parts.backlog.schedule.remove(job)
+                parts.backlog.fail(job, refusal)
+            else:
+                parts.backlog.supersede(job)

@@ -1,0 +1,203 @@
+"""Recurring jobs. Each instance becomes an ordinary job once its release is within the horizon."""
+
+from collections.abc import Iterator
+from heapq import heapify, heapreplace
+
+from streamsched.engine import rows
+from streamsched.engine.job import Job, Series, Stage, Window
+from streamsched.engine.lane.backlog import Backlog
+from streamsched.engine.lane.context import LaneContext, Steps
+from streamsched.engine.lane.job_table import JobTable
+from streamsched.engine.lane.reading import FieldReader
+from streamsched.engine.lane.writer import MessageWriter
+from streamsched.journal.tables import Row
+from streamsched.protocol.parsing import Refusal, invalid, too_large
+from streamsched.protocol.requests import Recur
+
+
+class Recurring:
+    def __init__(
+        self,
+        lane: LaneContext,
+        jobs: JobTable,
+        writer: MessageWriter,
+        backlog: Backlog,
+        reader: FieldReader,
+    ) -> None:
+        self.series: dict[str, Series] = {}
+        self._lane = lane
+        self._jobs = jobs
+        self._writer = writer
+        self._backlog = backlog
+        self._reader = reader
+        # The running series by next release, then by age; None after a change to any of them.
+        self._heap: list[tuple[int, int, Series]] | None = None
+
+    def active(self, series_id: str) -> Series | None:
+        series = self.series.get(series_id)
+        return series if series and not series.cancelled else None
+
+    def running(self) -> list[Series]:
+        return [series for series in self.series.values() if not series.cancelled]
+
+    def read(self, request: Recur) -> Series:
+        reader, slot_ticks = self._reader, self._lane.timebase.slot_ticks
+        period = reader.span("period", request.period)
+        if period < slot_ticks:
+            raise invalid("period", "must be at least one slot")
+        deadline_in = period
+        if request.deadline_in is not None:
+            deadline_in = reader.span("deadline_in", request.deadline_in)
+        if deadline_in < slot_ticks:
+            raise invalid("deadline_in", "must be at least one slot")
+        offset = reader.span("offset", request.offset)
+        payload, options = reader.cargo(request)
+        options = options._replace(recurring=request.id)
+        return Series(request.id, period, offset, deadline_in, request.priority, payload, options)
+
+    def declare(self, series: Series) -> Steps:
+        """Start a series in place of any with its id, or raise a Refusal and change nothing."""
+        lane, limit = self._lane, self._lane.engine.limits.max_recurring
+        if series.id not in self.series and len(self.series) >= limit:
+            raise too_large("the lane has too many recurring jobs", "max_recurring", limit)
+        series.next_release = series.release_from(
+            (self._backlog.now - 1) * lane.timebase.slot_ticks + 1
+        )
+        if lane.settings.overload == "reject" and not series.configured:
+            yield from self._require_fit(series)
+        yield from self._withdraw_instances(series.id)
+        self.hold(series)
+        self.save(series)
+
+    def hold(self, series: Series) -> None:
+        payloads = self._jobs.payloads
+        series.payload = payloads.hold(series.payload)
+        if previous := self.series.get(series.id):
+            payloads.release(previous.payload)
+        self.series[series.id], self._heap = series, None
+
+    def cancel(self, series: Series, *, forget: bool = False) -> Steps:
+        yield from self._withdraw_instances(series.id)
+        series.cancelled = True
+        self.save(series)
+        if forget or not series.configured:
+            del self.series[series.id]
+            self._jobs.payloads.release(series.payload)
+            self._lane.engine.changes.tables[self._lane.tables.recurring][series.id] = None
+
+    def save(self, series: Series) -> None:
+        self._write(series)
+        self._heap = None
+
+    def rows(self) -> Iterator[Row]:
+        for key in list(self.series):
+            series = self.series.get(key)
+            yield self._lane.tables.recurring, key, series and self._row(series)
+
+    @property
+    def next_refill(self) -> int | None:
+        """The first slot at which an instance enters the horizon."""
+        if self._heap is None:
+            self._heap = [(each.next_release, n, each) for n, each in enumerate(self.running())]
+            heapify(self._heap)
+        return self._enters_horizon(self._heap[0][0]) if self._heap else None
+
+    def refill_one(self) -> bool:
+        """Create the earliest instance that is due, and say whether there was one."""
+        if not self.series or (due := self.next_refill) is None or due > self._backlog.now:
+            return False
+        assert self._heap
+        release, age, series = self._heap[0]
+        job = self._instance(series, release)
+        series.next_release = series.release_from(release + 1)
+        heapreplace(self._heap, (series.next_release, age, series))
+        self._write(series)
+        self._lane.counts["accepted"] += 1
+        try:
+            self._backlog.admit(job, "arrival")
+        except Refusal as refusal:
+            self._backlog.fail(job, refusal)
+        return True
+
+    def instances_before(self, slot: int) -> int:
+        """How many instances would be created if the lane ran on to `slot`."""
+        until = (slot + self._lane.settings.horizon) * self._lane.timebase.slot_ticks
+        return sum(max(0, until - each.next_release) // each.period for each in self.running())
+
+    def skip_downtime(self, reached: int) -> Steps:
+        """Of the instances released while a wall lane stood still, keep only the newest."""
+        reached_ticks, now = reached * self._lane.timebase.slot_ticks, self._backlog.now
+        for series in self.running():
+            overtaken = [
+                job
+                for job in self._pending_instances(series.id)
+                if not (job.late or job.progress.attempt > job.progress.excused)
+                and job.release >= now
+                and job.release_at is not None
+                and job.release_at + series.period <= reached_ticks
+            ]
+            unmade = max(0, reached_ticks - series.next_release) // series.period
+            if overtaken or unmade:
+                first = min(overtaken) if overtaken else self._instance(series, series.next_release)
+                about = {**self._writer.job(first), "instances": len(overtaken) + unmade}
+                self._writer.alarm("missed", reached, about, series.payload)
+                for job in overtaken:
+                    self._backlog.withdraw(job, "missed")
+                self._lane.counts.update(accepted=unmade, missed=unmade)
+                series.next_release += unmade * series.period
+                self.save(series)
+            yield
+
+    def _row(self, series: Series) -> dict[str, object]:
+        return rows.write_series(series, self._jobs.payloads.for_row(series.payload))
+
+    def _write(self, series: Series) -> None:
+        self._lane.engine.changes.tables[self._lane.tables.recurring][series.id] = self._row(series)
+
+    def _enters_horizon(self, release: int) -> int:
+        return self._lane.timebase.up(release) - self._lane.settings.horizon + 1
+
+    def _instance(self, series: Series, release: int) -> Job:
+        jobs, timebase = self._jobs, self._lane.timebase
+        while (job_id := f"{series.id}@{jobs.arrivals + 1}") in jobs.live:
+            jobs.arrivals += 1
+        job = jobs.new_job(job_id, series.priority, series.payload, series.options)
+        # From the slot of its release, so that rounding never shortens an instance's window.
+        deadline = timebase.up(release) * timebase.slot_ticks + series.deadline_in
+        job.set_window(Window(release, deadline, True), timebase, self._backlog.now)
+        return job
+
+    def _pending_instances(self, series_id: str) -> list[Job]:
+        return [job for job in self._jobs.by_series.of(series_id) if job.stage is Stage.PENDING]
+
+    def _withdraw_instances(self, series_id: str) -> Steps:
+        for job in self._jobs.by_series.of(series_id):
+            if job.stage is Stage.PENDING:
+                self._backlog.withdraw(job, "cancelled")
+            elif self._jobs.is_live(job):
+                self._backlog.supersede(job)
+            yield
+
+    def _require_fit(self, series: Series) -> Steps:
+        """Try the instances within the horizon, then put everything back."""
+        schedule, release, refusal = self._backlog.schedule, series.next_release, None
+        previous, trial = self._pending_instances(series.id), []
+        with self._backlog.rearranging():
+            for job in previous:
+                schedule.remove(job)
+                yield
+            while refusal is None and self._enters_horizon(release) <= schedule.now:
+                if conflict := schedule.admit(job := self._instance(series, release)):
+                    refusal = self._backlog.infeasible(job, conflict.witness)
+                else:
+                    trial.append(job)
+                release = series.release_from(release + 1)
+                yield
+            for job in trial:
+                schedule.remove(job)
+                yield
+            for job in previous:
+                schedule.place(job)
+                yield
+        if refusal:
+            raise refusal

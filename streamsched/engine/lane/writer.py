@@ -1,0 +1,157 @@
+"""Writes a lane's messages. `protocol.messages` describes each of them."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pydantic_core import to_json
+
+from streamsched.core.calendar import Calendar
+from streamsched.core.model import Witness
+from streamsched.engine.job import NO_OPTIONS, Job
+from streamsched.engine.lane.context import Fields, LaneContext
+from streamsched.engine.outbox import Attempt, Outgoing
+from streamsched.engine.rows import FORWARD
+from streamsched.journal.tables import Row
+from streamsched.protocol.parsing import forwarded_bytes
+from streamsched.protocol.times import format_instant
+
+_SHOWN_OPTIONS = ("key", "recurring", "forward_to")
+_RECENT_DISPATCHES = 64
+_RECENT_ALARMS = 20
+
+
+class RecentDispatch(NamedTuple):
+    id: str
+    slot: int
+    machine: int
+    release: int
+    deadline: int
+
+
+class MessageWriter:
+    def __init__(self, lane: LaneContext) -> None:
+        self.seqs: dict[str, int] = {}
+        # Added to each dispatch's seq, for those that may have gone unrecorded before a crash.
+        self.skipped_seqs = 0
+        # For the dashboard: without payloads, and not stored.
+        self.recent_dispatches: deque[RecentDispatch] = deque(maxlen=_RECENT_DISPATCHES)
+        self.recent_alarms: deque[tuple[int, Fields]] = deque(maxlen=_RECENT_ALARMS)
+        # There may be thousands of these, so each has a row of its own.
+        self._machine_seqs: dict[str, int] = {}
+        self._lane = lane
+
+    def restore(self, seqs: dict[str, int], machine_seqs: dict[str, int], skipped: int) -> None:
+        self._machine_seqs, self.skipped_seqs = machine_seqs, skipped
+        for channel, seq in seqs.items():
+            if "/" in channel:  # format 1 keeps them all in the lane's row
+                self._set_machine_seq(channel, seq)
+            else:
+                self.seqs[channel] = seq
+
+    def rows(self) -> Iterator[Row]:
+        for channel in list(self._machine_seqs):
+            yield self._lane.tables.seqs, channel, self._machine_seqs[channel]
+
+    def receipt(self, results: list[bytes]) -> None:
+        """The results come as JSON, since encoding thousands at once would take too long."""
+        tail = b',"results":[%b]' % b",".join(results)
+        self._stage("receipts", self._stamped("receipt"), tail)
+
+    def status(self, fields: Fields, *, retain: bool = True) -> None:
+        self._stage("status", self._stamped("status") | fields, retain=retain)
+
+    def alarm(self, kind: str, slot: int, fields: Fields, payload: str | None = None) -> None:
+        message = {"type": kind, **fields, "slot": slot}
+        if self._lane.wall:
+            message["time"] = self._lane.timebase.text(slot)
+        self.recent_alarms.append((self._lane.engine.now_ns, message))
+        self._stage("alarms", message, b"" if payload is None else _payload_field(payload))
+
+    def dispatch(self, job: Job, slot: int, machine: int, attempt: Attempt | None) -> None:
+        lane, settings = self._lane, self._lane.settings
+        message = {"type": "dispatch", **(about := self.job(job)), "slot": slot, "machine": machine}
+        message["attempt"] = about["attempt"] = job.progress.attempt
+        if attempt:
+            message["time"] = lane.timebase.text(slot)
+        if job.late:
+            message["late"] = True
+        if settings.ack_timeout is not None:
+            message["ack"] = True
+        if topic := job.options.forward_to:
+            body = forwarded_bytes(job.payload, job.options.encoding)
+            lane.engine.outbox.stage(Outgoing(lane.name, FORWARD, topic, body, about, attempt))
+        if settings.dispatch_per_machine:
+            channel = f"dispatch/{machine}"
+            self._set_machine_seq(channel, seq := self._machine_seqs.get(channel, 0) + 1)
+        else:
+            seq = self._next_seq(channel := "dispatch")
+        topic, body = self._address(
+            channel, message, seq + self.skipped_seqs, _payload_field(job.payload)
+        )
+        lane.engine.outbox.stage(Outgoing(lane.name, channel, topic, body, about, attempt))
+        recent = RecentDispatch(job.id, slot, machine, job.release, job.deadline)
+        self.recent_dispatches.append(recent)
+
+    def job(self, job: Job) -> Fields:
+        fields = self.window(job)
+        if (options := job.options) is not NO_OPTIONS:
+            for name in _SHOWN_OPTIONS:
+                if (value := getattr(options, name)) != getattr(NO_OPTIONS, name):
+                    fields[name] = value
+        if job.progress.maybe_dispatched:
+            fields["maybe_dispatched"] = True
+        return fields
+
+    def window(self, job: Job) -> Fields:
+        fields = {"id": job.id, "release_slot": job.release, "deadline_slot": job.deadline}
+        if self._lane.wall:
+            slot_ns = self._lane.timebase.slot_ticks
+            fields["release"] = format_instant(job.release * slot_ns)
+            fields["deadline"] = format_instant(job.deadline * slot_ns)
+        return fields
+
+    def witness(self, witness: Witness, calendar: Calendar) -> Fields:
+        start, end, timebase = witness.start, witness.end, self._lane.timebase
+        fields: Fields = {
+            "start": start,
+            "end": end,
+            "jobs": witness.jobs,
+            "capacity": witness.capacity,
+        }
+        if spare := calendar.position(end) - calendar.position(start) - witness.capacity:
+            fields["margin"] = spare // calendar.machines
+        if timebase.wall:
+            fields.update(start_time=timebase.text(start), end_time=timebase.text(end))
+        return fields
+
+    def _stamped(self, kind: str) -> Fields:
+        if self._lane.wall:
+            return {"type": kind, "time": format_instant(self._lane.engine.now_ns)}
+        return {"type": kind}
+
+    def _stage(
+        self, channel: str, message: Fields, tail: bytes = b"", *, retain: bool = False
+    ) -> None:
+        topic, body = self._address(channel, message, self._next_seq(channel), tail)
+        self._lane.engine.outbox.stage(
+            Outgoing(self._lane.name, channel, topic, body, retain=retain)
+        )
+
+    def _address(self, channel: str, message: Fields, seq: int, tail: bytes) -> tuple[str, bytes]:
+        """The topic and the bytes of a message, whose last field `tail` is JSON already."""
+        message["lane"], message["seq"] = self._lane.name, seq
+        topic = self._lane.engine.topics.of(self._lane.name, channel)
+        return topic, b"%b%b}" % (to_json(message)[:-1], tail)
+
+    def _next_seq(self, channel: str) -> int:
+        self.seqs[channel] = seq = self.seqs.get(channel, 0) + 1
+        return seq
+
+    def _set_machine_seq(self, channel: str, seq: int) -> None:
+        self._machine_seqs[channel] = seq
+        self._lane.engine.changes.tables[self._lane.tables.seqs][channel] = seq
+
+
+def _payload_field(payload: str) -> bytes:
+    return b',"payload":' + payload.encode()

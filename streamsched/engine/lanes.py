@@ -1,0 +1,91 @@
+"""The open lanes, and what each needs next: a tick, more work, a hand-over or a status."""
+
+from collections import OrderedDict
+from heapq import heappop, heappush, heapreplace
+from itertools import count
+
+from streamsched.engine.context import Context
+from streamsched.engine.lane import Lane
+from streamsched.engine.status_queue import StatusQueue
+from streamsched.engine.timers import Timers
+
+
+class Lanes:
+    def __init__(self, context: Context) -> None:
+        self.open: dict[str, Lane] = {}
+        self.timers = Timers()
+        self.statuses = StatusQueue()
+        # Wall lanes with work in hand. They take turns in the time between slots.
+        self.working: OrderedDict[str, Lane] = OrderedDict()
+        self._context = context
+        # Lanes with jobs to hand over: the shortest slots first, and equal ones in turn.
+        self._leaving: list[tuple[int, int, Lane]] = []
+        self._in_leaving: set[Lane] = set()
+        self._held_up: dict[str, Lane] = {}
+        self._turns = count()
+
+    def touch(self, lane: Lane) -> None:
+        """Note that a lane has changed."""
+        self._context.changes.lanes.add(lane.name)
+        self.statuses.changed(lane.name)
+        if lane.wall:
+            self._arm(lane)
+
+    def work(self, lane: Lane) -> None:
+        if lane.work() if lane.busy or self._context.dispatching else False:
+            self.touch(lane)
+        else:
+            self._arm(lane)
+
+    @property
+    def can_hand_over(self) -> bool:
+        return bool(self._leaving)
+
+    @property
+    def waits_for_commit(self) -> bool:
+        return bool(self._held_up)
+
+    def hand_over(self, now_ns: int) -> bool:
+        """Have one lane put a dispatch in the outbox, and say whether any could."""
+        leaving = self._leaving
+        while leaving:
+            slot_ns, _, lane = leaving[0]
+            if (handed := lane.hand_over(now_ns)) and lane.has_leaving:
+                heapreplace(leaving, (slot_ns, next(self._turns), lane))
+            else:
+                self._in_leaving.remove(heappop(leaving)[2])
+                if lane.has_leaving:
+                    self._held_up[lane.name] = lane
+                    self._set_timer(lane)
+            if handed:
+                self._context.changes.lanes.add(lane.name)
+                self.statuses.changed(lane.name)
+                return True
+        return False
+
+    def retry_hand_over(self, name: str | None = None) -> None:
+        """After a confirmation for one lane, or after a commit."""
+        for each in list(self._held_up) if name is None else (name,):
+            if lane := self._held_up.pop(each, None):
+                self._queue_leaving(lane)
+
+    def _arm(self, lane: Lane) -> None:
+        self._set_timer(lane)
+        if lane.has_leaving:
+            self._queue_leaving(lane)
+
+    def _set_timer(self, lane: Lane) -> None:
+        context = self._context
+        if lane.busy:
+            self.working[lane.name] = lane
+        elif (due_ns := lane.next_tick_ns()) is None:
+            pass
+        elif due_ns <= context.now_ns and context.dispatching:
+            self.working[lane.name] = lane
+        else:
+            self.timers.arm(lane.name, due_ns, lane.slot_ns)
+
+    def _queue_leaving(self, lane: Lane) -> None:
+        if lane not in self._in_leaving:
+            self._in_leaving.add(lane)
+            heappush(self._leaving, (lane.slot_ns, next(self._turns), lane))

@@ -1,0 +1,150 @@
+"""Reads one incoming message, item by item, and answers it with a receipt."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from pydantic_core import to_json
+
+from streamsched import log
+from streamsched.engine import rows
+from streamsched.engine.context import Context
+from streamsched.engine.inbox import Received
+from streamsched.engine.lane import Lane
+from streamsched.engine.lanes import Lanes
+from streamsched.engine.outbox import Outgoing
+from streamsched.engine.quarantine import Quarantine
+from streamsched.protocol.parsing import Refusal, did_you_mean, labels, read_items
+from streamsched.settings.lanes import EngineSettings, LaneSettings
+
+_UNOPENED_REMEMBERED = 1000
+_CHANGE_NOTHING = ("check", "lookup")
+
+
+class MessageReader:
+    def __init__(
+        self,
+        settings: EngineSettings,
+        context: Context,
+        lanes: Lanes,
+        quarantine: Quarantine,
+        service: rows.ServiceRow,
+        unopened: dict[str, dict[str, int]],
+    ) -> None:
+        # Lanes that do not exist share one count, since anyone can name any number of them.
+        self.stray_seq = service.stray_seq
+        # The seqs used for lanes that a template could open. The rest count on from a floor.
+        self.unopened = unopened
+        self.unopened_seq = service.unopened_seq
+        self._settings = settings
+        self._context = context
+        self._lanes = lanes
+        self._quarantine = quarantine
+
+    def read(self, message: Received) -> Iterator[None]:
+        limits, name, touch = self._settings.limits, message.lane, self._lanes.touch
+        lane, results = self._lanes.open.get(name), list[bytes]()
+        try:
+            trial = None if lane else self._trial_lane(name)
+        except Refusal as refusal:
+            yield from self._answer_stray(message, refusal)
+            return
+        try:
+            self._quarantine.require_harmless(message.topic, message.body)
+            items = read_items(message.body, limits)
+        except Refusal as refusal:
+            items = []
+            results.append(to_json(refusal.result()))
+        unreadable, checked = bool(results), False
+        items.reverse()
+        while items:
+            item = items.pop()
+            op = item.get("op") if isinstance(item, dict) else None
+            checked |= op == "check"
+            if trial and not lane:
+                result = yield from trial.request(message.channel, item, message.arrived_ns)
+                if result["status"] != "rejected" and op not in _CHANGE_NOTHING:
+                    try:
+                        lane = self._open(name)
+                    except Refusal as refusal:
+                        result = refusal.result()
+            if lane:
+                steps = lane.request(message.channel, item, message.arrived_ns)
+                try:
+                    while True:
+                        next(steps)
+                        touch(lane)
+                        yield
+                except StopIteration as finished:
+                    result = finished.value
+                touch(lane)
+            results.append(to_json(labels(item, limits) | result))
+            if items:
+                yield
+        if lane is None:
+            self._answer_unopened(name, results, with_status=checked)
+            return
+        lane.receipt(results, unreadable=unreadable)
+        self._context.changes.lanes.add(name)
+        if unreadable:
+            touch(lane)
+        if checked:
+            self._lanes.statuses.asked(name)
+
+    def take_seqs(self, lane: Lane) -> None:
+        """Have a new lane go on from what was said in its name."""
+        if (seqs := self.unopened.pop(lane.name, None)) is not None:
+            self._context.changes.tables[rows.UNOPENED][lane.name] = None
+        elif self.unopened_seq:
+            seqs = dict.fromkeys(("receipts", "status"), self.unopened_seq)
+        lane.seqs.update(seqs or {})
+
+    def _template_for(self, name: str) -> LaneSettings:
+        limit = self._settings.limits.max_lanes
+        if (settings := self._settings.for_lane(name)) is None:
+            hint = did_you_mean(name, list(self._settings.named_lanes())[:100])
+            raise Refusal("unknown_lane", f"no lane or template has this name{hint}")
+        if len(self._lanes.open) >= limit:
+            raise Refusal("too_many_lanes", f"no further lane can open; max_lanes is {limit}")
+        return settings
+
+    def _trial_lane(self, name: str) -> Lane:
+        """A lane stays open for good, so only a request that would change it may open it."""
+        context = Context.create(self._settings, self._context.latest_ns, str)
+        context.trial = True
+        return Lane(name, self._template_for(name), context)
+
+    def _open(self, name: str) -> Lane:
+        self._lanes.open[name] = lane = Lane(name, self._template_for(name), self._context)
+        log.info("lane.opened", lane=name)
+        self.take_seqs(lane)
+        lane.follow_settings()
+        return lane
+
+    def _answer_unopened(self, name: str, results: list[bytes], *, with_status: bool) -> None:
+        settings, table = self._settings.for_lane(name), self._context.changes.tables[rows.UNOPENED]
+        assert settings is not None
+        self.take_seqs(lane := Lane(name, settings, self._context))
+        lane.receipt(results)
+        if with_status:
+            lane.report(self._settings.node, retain=False)
+        self.unopened[name] = table[name] = lane.seqs
+        if len(self.unopened) > _UNOPENED_REMEMBERED:
+            oldest = next(iter(self.unopened))
+            self.unopened_seq = max(self.unopened_seq, *self.unopened.pop(oldest).values())
+            table[oldest] = None
+
+    def _answer_stray(self, message: Received, refusal: Refusal) -> Iterator[None]:
+        limits, name = self._settings.limits, message.lane
+        items: list[Any] = [None]
+        with suppress(Refusal):
+            items = read_items(message.body, limits)
+        results = []
+        for item in items:
+            results.append(to_json(labels(item, limits) | refusal.result()))
+            yield
+        self.stray_seq += 1
+        head = to_json({"type": "receipt", "lane": name, "seq": self.stray_seq})
+        body = b'%b,"results":[%b]}' % (head[:-1], b",".join(results))
+        topic = self._context.topics.of(name, "receipts")
+        self._context.outbox.stage(Outgoing(name, "receipts", topic, body))

@@ -1,0 +1,191 @@
+"""The name of each stored table, and the layout of its rows. Nothing else looks inside a row.
+
+Format 2 only adds to format 1, so one reader serves both.
+"""
+
+import base64
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any, NamedTuple, TypeVar
+
+from streamsched.engine.job import NO_OPTIONS, UNTRIED, Job, Options, Progress, Series, Stage
+from streamsched.protocol.timebase import Timebase
+
+SERVICE = "service"
+QUARANTINE = "quarantine"
+LANES = "lanes"
+UNOPENED = "unopened"
+INBOX = "inbox"
+OUTBOX = "outbox"
+FORWARD = "forward"  # the channel of a bare payload
+
+# A payload's text, or the key of a long one in its lane's table of payloads.
+StoredPayload = str | int
+
+_R = TypeVar("_R", Options, Progress)
+_STAGES = tuple(Stage)
+
+
+class LaneTables(NamedTuple):
+    jobs: str
+    recurring: str
+    payloads: str
+    seqs: str  # of the dispatch topics of single machines
+
+
+def tables_of(lane: str) -> LaneTables:
+    return LaneTables(*(f"{kind}/{lane}" for kind in LaneTables._fields))
+
+
+def lane_of(table: str, key: str, row: Any) -> str | None:
+    """The lane that a row belongs to, or None for the service's own. KeyError if unknown."""
+    if table in (SERVICE, QUARANTINE):
+        return None
+    if table in (LANES, UNOPENED):
+        return key
+    if table in (INBOX, OUTBOX):
+        return str(row[0])
+    kind, _, lane = table.partition("/")
+    if kind not in LaneTables._fields:
+        raise KeyError(table)
+    return lane
+
+
+class ServiceRow(NamedTuple):
+    """The table `service` has a key for each field."""
+
+    clock_ns: int
+    stray_seq: int = 0  # of receipts for lanes that do not exist
+    unopened_seq: int = 0  # the highest that has been dropped from `unopened`
+
+
+class LaneRow(NamedTuple):
+    """Stored as an object."""
+
+    clock: str
+    slot_ticks: int
+    now: int
+    arrivals: int
+    foretold: int
+    seqs: dict[str, int]
+    counts: dict[str, int]
+    controls: dict[str, Any]
+    permit_until: int = 0  # permitted jobs may have used any slot before this
+    skipped_seqs: int = 0  # dispatch seqs that they may have used, over all crashes
+    machines_used: int = 0  # in slot `now`, of a stream or manual lane
+    rescaling: bool = False  # some jobs' rows may still count in slots of another length
+
+
+class Ended(NamedTuple):
+    """What is remembered of a job after its end, in the place of its row."""
+
+    state: str
+    at_ms: int
+    slot: int
+    attempt: int
+    replaced: str | None
+
+
+def is_ended(row: Sequence[Any]) -> bool:
+    return isinstance(row[0], str)
+
+
+def series_of_job(row: Sequence[Any]) -> str | None:
+    return _read(Options, row[3]).recurring
+
+
+def write_job(job: Job, payload: StoredPayload, *, permitted: bool) -> tuple[Any, ...]:
+    """A permitted job is stored as leaving, since it may do so without another commit."""
+    options, progress = job.options, job.progress
+    extras = {} if options is NO_OPTIONS else _given(options)
+    if progress is not UNTRIED:
+        extras |= _given(progress)
+        extras.pop("attempt", None)
+    return (
+        job.order,
+        job.priority,
+        payload,
+        extras,
+        job.release,
+        job.release_at,
+        job.deadline_at,
+        job.relative,
+        progress.attempt,
+        int(Stage.LEAVING if permitted else job.stage),
+        job.late,
+    )
+
+
+def read_job(
+    job_id: str, row: Sequence[Any], timebase: Timebase, text: Callable[[StoredPayload], str]
+) -> Job:
+    order, priority, payload, extras, release, start, end, relative, attempt, stage, late = row
+    job = Job(job_id, order, priority, text(payload), _read(Options, extras))
+    job.release_at, job.deadline_at, job.relative = start, end, relative
+    job.release, job.deadline = release, timebase.down(end)
+    job.stage, job.late = _STAGES[stage], late
+    job.progress = _read(Progress, {**extras, "attempt": attempt} if attempt else extras)
+    return job
+
+
+def write_series(series: Series, payload: StoredPayload) -> dict[str, Any]:
+    row = {each.name: getattr(series, each.name) for each in fields(series)}
+    row.update(payload=payload, extras=_given(row.pop("options")))
+    return row
+
+
+def read_series(row: Mapping[str, Any], text: Callable[[StoredPayload], str]) -> Series:
+    values = {**row, "payload": text(row["payload"])}
+    return Series(options=_read(Options, values.pop("extras")), **values)
+
+
+def is_configured(series_row: Mapping[str, Any]) -> bool:
+    return bool(series_row["configured"])
+
+
+class OutboxRow(NamedTuple):
+    lane: str
+    channel: str
+    topic: str
+    body: bytes
+    about: dict[str, Any] | None
+
+
+def write_outgoing(row: OutboxRow) -> tuple[Any, ...]:
+    lane, channel, topic, body, about = row
+    text = base64.b64encode(body) if channel == FORWARD else body
+    return lane, channel, topic, text.decode(), about
+
+
+def read_outgoing(row: Sequence[Any]) -> OutboxRow:
+    lane, channel, topic, text, about = row
+    body = base64.b64decode(text) if channel == FORWARD else text.encode()
+    return OutboxRow(lane, channel, topic, body, about)
+
+
+class InboxRow(NamedTuple):
+    lane: str
+    topic: str
+    body: bytes
+    arrived_ns: int
+
+
+def write_incoming(row: InboxRow) -> tuple[Any, ...]:
+    return row.lane, row.topic, base64.b64encode(row.body).decode(), row.arrived_ns
+
+
+def read_incoming(row: Sequence[Any]) -> InboxRow:
+    lane, topic, text, arrived_ns = row
+    return InboxRow(lane, topic, base64.b64decode(text), arrived_ns)
+
+
+def _given(record: Options | Progress) -> dict[str, Any]:
+    defaults = record._field_defaults
+    return {n: v for n, v in zip(record._fields, record, strict=True) if v != defaults[n]}
+
+
+def _read(kind: type[_R], extras: Mapping[str, Any]) -> _R:
+    if extras and (given := {n: v for n, v in extras.items() if n in kind._field_defaults}):
+        return kind(**given)
+    blank: Any = NO_OPTIONS if kind is Options else UNTRIED
+    return blank  # type: ignore[no-any-return]

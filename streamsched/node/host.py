@@ -1,0 +1,105 @@
+"""Runs a loop on asyncio and the system's clock."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from streamsched.broker import Connection, Incoming
+from streamsched.protocol.times import SECOND_NS
+
+# Timers ignore steps of the wall clock, so look at it now and then.
+_LONGEST_WAIT_NS = SECOND_NS // 2
+
+
+class AsyncioHost:
+    """Does nothing until it is given a `turn`, and nothing more once it has failed or is closed."""
+
+    now_ns = staticmethod(time.time_ns)
+
+    def __init__(self) -> None:
+        self._events = asyncio.get_running_loop()
+        self._turn: Callable[[], None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_ns = 0
+        self._soon = False
+        self._write: asyncio.Task[None] | None = None
+        self._failure: BaseException | None = None
+        self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
+
+    def run(self, turn: Callable[[], None]) -> None:
+        self._turn = turn
+        self.wake_at(0)
+
+    async def close(self) -> None:
+        self._turn = None
+        if self._timer:
+            self._timer.cancel()
+        if self._write:
+            self._write.cancel()
+            await asyncio.wait([self._write])
+
+    async def until(self, condition: Callable[[], object], timeout_s: float | None = None) -> None:
+        """Wait for a turn after which `condition` holds. Raises what the loop failed with."""
+        if self._failure is None and not condition():
+            self._waiters[waiter := self._events.create_future()] = condition
+            try:
+                await asyncio.wait([waiter], timeout=timeout_s)
+            finally:
+                del self._waiters[waiter]
+        if self._failure is not None:
+            raise self._failure
+
+    def sleep(self, length_ns: int) -> None:
+        time.sleep(length_ns / SECOND_NS)
+
+    def wake_at(self, at_ns: int | None) -> None:
+        if self._soon or self._turn is None:
+            return
+        if at_ns == 0:
+            self._soon = True
+            self._events.call_soon(self._take_turn)
+            return
+        now_ns = time.time_ns()
+        at_ns = min(now_ns + _LONGEST_WAIT_NS, at_ns or now_ns + _LONGEST_WAIT_NS)
+        if at_ns <= now_ns:
+            self.wake_at(0)
+        elif self._timer is None or at_ns < self._timer_ns:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_ns = at_ns
+            self._timer = self._events.call_later((at_ns - now_ns) / SECOND_NS, self._on_timer)
+
+    def start(self, write: Coroutine[Any, Any, None]) -> None:
+        self._write = asyncio.create_task(write)
+        self._write.add_done_callback(self._on_written)
+
+    def acknowledge(self, token: tuple[Connection, Incoming]) -> None:
+        token[0].ack(token[1])
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        if not self._soon:
+            self._take_turn()
+
+    def _take_turn(self) -> None:
+        self._soon = False
+        try:
+            if self._turn:
+                self._turn()
+        except Exception as error:
+            self._fail(error)
+        self._wake_waiters()
+
+    def _on_written(self, write: asyncio.Task[None]) -> None:
+        if not write.cancelled() and (error := write.exception()):
+            self._fail(error)
+            self._wake_waiters()
+
+    def _fail(self, error: BaseException) -> None:
+        self._failure, self._turn = self._failure or error, None
+
+    def _wake_waiters(self) -> None:
+        for waiter, condition in self._waiters.items():
+            if not waiter.done() and (self._failure or condition()):
+                waiter.set_result(None)

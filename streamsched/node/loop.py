@@ -1,0 +1,277 @@
+"""The service's loop: slots first, then a slice of other work, with commits running beside it.
+
+It knows no event loop, socket or clock of its own, so the simulation runs this same code.
+"""
+
+from collections.abc import Callable, Coroutine, Iterator
+from typing import Any, Protocol
+
+from streamsched import log
+from streamsched.engine.delivery import Delivery
+from streamsched.engine.engine import Engine
+from streamsched.engine.inbox import Received
+from streamsched.engine.lane import earliest
+from streamsched.engine.outbox import Outgoing
+from streamsched.engine.quarantine import Poisoned
+from streamsched.journal.store import Store
+from streamsched.node.committer import Committer
+from streamsched.node.timings import Timings
+from streamsched.protocol.limits import MEBIBYTE
+from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
+
+_SLICE_NS = 3 * MILLISECOND_NS
+# Slots can come so thick that other work never fits between them. It then gets a little anyway.
+_PATIENCE_NS = 4 * MILLISECOND_NS
+_RATION_NS = MILLISECOND_NS // 2
+# An event loop's timers may be a millisecond late, so the last stretch is a plain sleep.
+_EARLY_WAKE_NS = 3 * MILLISECOND_NS // 2
+_SURVEY_INTERVAL_NS = SECOND_NS
+_MESSAGES_A_TURN = 128
+# With this much waiting for a slow disk, clean-up pauses, and then reading.
+_COPYING_STAGED_BYTES = MEBIBYTE
+_READING_STAGED_BYTES = 4 * MEBIBYTE
+_SLOW_STEP_NS = 100 * MILLISECOND_NS
+_SLOW_STEP_QUIET_NS = 10 * SECOND_NS
+
+
+class Publisher(Protocol):
+    @property
+    def room(self) -> int: ...
+    def publish(self, topic: str, payload: bytes, token: Any, *, retain: bool) -> None: ...
+    def flush(self) -> None: ...
+
+
+class Host(Protocol):
+    """What the loop runs on."""
+
+    def now_ns(self) -> int: ...
+
+    def sleep(self, length_ns: int) -> None:
+        """Block, to wake more exactly than `wake_at` can."""
+
+    def wake_at(self, at_ns: int | None) -> None:
+        """Call `turn` then, or earlier, in the place of any earlier wish. 0 is at once."""
+
+    def start(self, write: Coroutine[Any, Any, None]) -> None:
+        """Run a write to the journal beside the loop. If it fails, the service must stop."""
+
+    def acknowledge(self, token: Any) -> None: ...
+
+
+class Loop:
+    def __init__(
+        self,
+        engine: Engine,
+        store: Store,
+        host: Host,
+        timings: Timings,
+        entitled: Callable[[], bool] = lambda: True,
+    ) -> None:
+        """Nothing is published while `entitled` says no."""
+        self.engine = engine
+        self.store = store
+        self.committer = Committer(engine, store, host.now_ns, host.acknowledge, timings)
+        self._delivery = Delivery(engine)
+        self._host = host
+        self._timings = timings
+        self._entitled = entitled
+        self._publisher: Publisher | None = None
+        self._put_off_ns: int | None = None
+        self._survey: Iterator[int] | None = None
+        self._surveyed_bytes = 0
+        self._surveyed_ns = 0
+        self._slow_steps: dict[str, int] = {}
+        self._poisoned: Poisoned | None = None
+        self._steps: tuple[tuple[str, Callable[[], str | None]], ...] = (
+            ("read", self._read),
+            ("lane", engine.work),
+            ("status", engine.report),
+            ("clean-up", self._clean_up),
+        )
+
+    def connected(self, publisher: Publisher) -> None:
+        self._publisher = publisher
+        self._delivery.connected(self._host.now_ns())
+        self._host.wake_at(0)
+
+    def stop_dispatching(self) -> None:
+        self._delivery.stop_dispatching()
+        self._host.wake_at(0)
+
+    def disconnected(self) -> None:
+        """What was taken in is still stored, since a broker that crashed will not send it again."""
+        self._publisher = None
+        self._delivery.disconnected()
+        self._host.wake_at(0)
+
+    def stop_working(self) -> None:
+        """From now on, only store what has been done."""
+        self._steps = ()
+        self._host.wake_at(0)
+
+    def receive(self, topic: str, body: bytes, token: Any) -> None:
+        self.engine.receive(Received(topic, body, self._host.now_ns(), token))
+        self._host.wake_at(0)
+
+    def confirmed(self, message: Outgoing, refusal: str | None) -> None:
+        self._delivery.confirmed(message, refusal)
+        self._host.wake_at(0)
+
+    @property
+    def settled(self) -> bool:
+        """All that can be read has been, and is stored."""
+        engine = self.engine
+        return self.committer.settled and not (engine.lanes.working or engine.inbox.next_queue())
+
+    def turn(self) -> None:
+        if self._poisoned is None:
+            try:
+                self._decide()
+            except Poisoned as poisoned:
+                self._poisoned = poisoned
+        if self._poisoned is None:
+            tick_ns = self.next_tick_ns()
+            self._host.wake_at(earliest(self.next_work_ns(), tick_ns and tick_ns - _EARLY_WAKE_NS))
+        elif self.committer.started_ns is None:
+            self.committer.started_ns = self._host.now_ns()
+            self._host.start(self._blame(self._poisoned))
+
+    def next_tick_ns(self) -> int | None:
+        return self.engine.lanes.timers.next_ns if self.engine.context.dispatching else None
+
+    def next_work_ns(self) -> int | None:
+        """When a turn would next have something to do, other than a tick."""
+        engine, store, now_ns = self.engine, self.store, self._host.now_ns()
+        if self._publisher and self._delivery.can_send(self._publisher.room):
+            return now_ns
+        can_read = store.staged_bytes < _READING_STAGED_BYTES
+        if engine.lanes.working or self._survey or self._can_copy():
+            work_ns: int | None = now_ns
+        elif can_read and engine.inbox.next_queue():
+            work_ns = now_ns
+        else:
+            work_ns = earliest(
+                self.committer.due_ns(now_ns),
+                engine.report_ns,
+                engine.inbox.store_ns if can_read else None,
+                self._surveyed_ns + _SURVEY_INTERVAL_NS if store.needs_survey else None,
+            )
+        if work_ns is not None and work_ns <= now_ns and self._slot_is_near(now_ns):
+            self._put_off_ns = self._put_off_ns or now_ns
+            return self._put_off_ns + _PATIENCE_NS
+        return work_ns
+
+    def _decide(self) -> None:
+        engine, context = self.engine, self.engine.context
+        self._sleep_until_slot()
+        now_ns = started_ns = self._now()
+        context.commits_lag = self.committer.lags(now_ns)
+        while context.dispatching and abs(now_ns - started_ns) < _SLICE_NS:
+            if (lane := engine.tick()) is None:
+                break
+            now_ns = self._timed("tick", lane, now_ns)
+        self._publish()
+        now_ns = self._now()
+        pressed = self._slot_is_near(now_ns)
+        if pressed and (self._put_off_ns is None or 0 <= now_ns - self._put_off_ns < _PATIENCE_NS):
+            if not engine.lanes.waits_for_commit:
+                return
+        else:
+            self._put_off_ns = None
+            self._work(now_ns, _RATION_NS if pressed else _SLICE_NS, heed_slots=not pressed)
+        now_ns = context.now_ns
+        if (due_ns := self.committer.due_ns(now_ns)) is not None and due_ns <= now_ns:
+            self.committer.started_ns = now_ns
+            self._host.start(self._write())
+
+    def _sleep_until_slot(self) -> None:
+        if (tick_ns := self.next_tick_ns()) and 0 < tick_ns - self._host.now_ns() <= _EARLY_WAKE_NS:
+            work_ns, now_ns = self.next_work_ns(), self._host.now_ns()
+            if work_ns is None or work_ns > now_ns:
+                self._host.sleep(max(0, min(tick_ns - now_ns, _EARLY_WAKE_NS)))
+
+    def _work(self, started_ns: int, slice_ns: int, *, heed_slots: bool) -> None:
+        """Give each kind of work a step in turn, leaving out those that have none."""
+        changes, now_ns, steps = self.engine.context.changes, started_ns, list(self._steps)
+        while steps:
+            for entry in steps[:]:
+                if (lane := entry[1]()) is None:
+                    steps.remove(entry)
+                    continue
+                if changes.bulky:
+                    self.committer.seal()
+                now_ns = self._timed(entry[0], lane, now_ns)
+            if not 0 <= now_ns - started_ns < slice_ns:
+                break
+            if heed_slots and self._slot_is_near(now_ns):
+                break
+        if changes.bulky:
+            self.committer.seal()
+
+    def _read(self) -> str | None:
+        inbox = self.engine.inbox
+        if self.store.staged_bytes >= _READING_STAGED_BYTES:
+            return None
+        if (store_ns := inbox.store_ns) is not None and store_ns <= self.engine.context.now_ns:
+            inbox.store_oldest()
+            return self.engine.read() or ""
+        return self.engine.read()
+
+    def _can_copy(self) -> bool:
+        return self.store.copying and self.store.staged_bytes < _COPYING_STAGED_BYTES
+
+    def _clean_up(self) -> str | None:
+        engine, store, now_ns = self.engine, self.store, self.engine.context.now_ns
+        if self._can_copy():
+            store.copy_rows(engine.context.changes.tables, 1)
+        elif self._survey and (size := next(self._survey, None)) is not None:
+            self._surveyed_bytes += size
+        elif self._survey:
+            self._survey = None
+            store.clean_if_worthwhile(self._surveyed_bytes, engine.rows())
+        elif store.needs_survey and abs(now_ns - self._surveyed_ns) >= _SURVEY_INTERVAL_NS:
+            self._survey, self._surveyed_bytes, self._surveyed_ns = engine.survey(), 0, now_ns
+        else:
+            return None
+        return ""
+
+    def _publish(self) -> None:
+        publisher, delivery = self._publisher, self._delivery
+        if publisher is None or not (delivery.can_send(publisher.room) and self._entitled()):
+            return
+        now_ns = self._host.now_ns()
+        for room in range(publisher.room, 0, -1)[:_MESSAGES_A_TURN]:
+            if (message := delivery.next_message(now_ns, room)) is None:
+                break
+            publisher.publish(message.topic, message.body, message, retain=message.retain)
+            if message.attempt:
+                late_ns = now_ns - message.attempt.starts_ns
+                self._timings.lateness_seconds.observe(late_ns / SECOND_NS)
+        publisher.flush()
+
+    async def _write(self) -> None:
+        if self._poisoned is None:
+            await self.committer.write()
+        self.committer.started_ns = None
+        self._host.wake_at(0)
+
+    async def _blame(self, poisoned: Poisoned) -> None:
+        await self.store.commit(poisoned.changes)
+        raise poisoned
+
+    def _timed(self, step: str, lane: str, started_ns: int) -> int:
+        now_ns = self._now()
+        if now_ns - started_ns > _SLOW_STEP_NS and (
+            abs(now_ns - self._slow_steps.get(step, 0)) > _SLOW_STEP_QUIET_NS
+        ):
+            self._slow_steps[step] = now_ns
+            length_ms = (now_ns - started_ns) // MILLISECOND_NS
+            log.warning("loop.slow_step", step=step, lane=lane, ms=length_ms)
+        return now_ns
+
+    def _slot_is_near(self, now_ns: int) -> bool:
+        return self.engine.context.dispatching and self.engine.lanes.timers.is_near(now_ns)
+
+    def _now(self) -> int:
+        self.engine.set_time(now_ns := self._host.now_ns())
+        return now_ns
