@@ -162,9 +162,7 @@ class Gauge:
         parts = []
         for each, last in counts:
             first = each.count(start)
-            parts.append(islice(each.rows(first), min(last - first, _COUNTED_AHEAD)))
-            if each is not self._queue.due:
-                since = max(0, first - _COUNTED_AHEAD)
-                parts.append(islice(each.rows(since), first - since))
+            since = max(0, first - _COUNTED_AHEAD)
+            parts.append(islice(each.rows(since), min(last, first + _COUNTED_AHEAD) - since))
         costs = [row[2].cost for row in chain(*parts) if row[2].release >= start]
         return len(costs), sum(costs)
