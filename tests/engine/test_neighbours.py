@@ -99,13 +99,14 @@ def test_long_work_leaves_another_lane_its_slots_and_ends(channel, item):
     assert rig.sent["big/receipts"][-1]["results"][0]["status"] == "ok"
 
 
-@pytest.mark.parametrize("steps_ms", [2, 6, 12])
+@pytest.mark.parametrize("steps_ms", [1, 4, 7])
 def test_a_crash_in_the_middle_of_a_new_slot_length_shifts_no_job(steps_ms):
     rig = TimedRig(slot="1s", machines=5000)
     rig.send(*[{"release": "2030-01-07T12:00:05.25Z", "deadline_in": "1m"}] * 1500)
     rig.charge_for_steps()
     rig.post({"op": "configure", "slot": "10ms"}, channel="control")
     rig.wait(f"{steps_ms}ms")
+    assert rig.engine.lanes.open["a"].busy
     rig.restart()
     rig.wait("9s")
     assert [each["time"][17:] for each in rig.dispatches] == ["05.250Z"] * 1500

@@ -30,7 +30,7 @@ class LaneAgainstRecomputation(RuleBasedStateMachine):
             forward_allow=["device"],
             blackouts=[{"start": blackout, "end": blackout + 2}],
         )
-        self.overload, self.machines = overload, 1
+        self.overload, self.on_miss, self.machines = overload, on_miss, 1
         self.blackout, self.pause_slots = {blackout, blackout + 1}, set()
         self.ids, self.names = ["none"], count()
 
@@ -57,7 +57,9 @@ class LaneAgainstRecomputation(RuleBasedStateMachine):
         grown = self.misses() + sum(each["type"] == "missed" for each in alarms) - before
         assert grown <= warned if may_avert else grown == warned
         if self.overload != "warn":
-            assert all(each.get("cause") not in ("arrival", "amend", "retry") for each in alarms)
+            # A job that a worker gives back after its deadline can only be late.
+            barred = {"arrival", "amend"} | ({"retry"} if self.on_miss == "drop" else set())
+            assert all(each.get("cause") not in barred for each in alarms)
         if result["status"] == "rejected":
             assert sorted(self.windows()) == sorted(windows) and not alarms
         return result

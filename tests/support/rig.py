@@ -150,6 +150,8 @@ class Rig:
                 message = self._unconfirmed.pop(0)
                 refusal = "Not authorized" if message.topic in self.refusing else None
                 self.loop.confirmed(message, refusal)
+            if self.now_ns > self.until_ns:
+                return  # steps that take time have used it up
             if host.wake_ns != 0:
                 due_ns = earliest(self.loop.next_work_ns(), self.loop.next_tick_ns())
                 if due_ns is None or due_ns > self.until_ns:
