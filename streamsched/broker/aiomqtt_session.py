@@ -9,6 +9,7 @@ their packets leave through `write`, and those meant for them come back through 
 import asyncio
 import socket
 import ssl
+import struct
 import threading
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -37,12 +38,26 @@ class VersionRefused(BrokerRefused):
     """The broker does not speak this version of MQTT."""
 
 
+class RetainRefused(BrokerRefused):
+    """The broker keeps no retained messages, so it refuses a retained will."""
+
+
+class Unanswered(BrokerError):
+    """The broker took a request and said nothing."""
+
+
 class AiomqttSession(aiomqtt.Client):
     """One session over `tcp`, a connected socket that the session now owns."""
 
-    def __init__(self, tcp: socket.socket, hostname: str, port: int, **options: Any) -> None:
+    def __init__(
+        self, tcp: socket.socket, hostname: str, port: int, sign_in_s: float, **options: Any
+    ) -> None:
         super().__init__(hostname, port, timeout=ANSWER_TIMEOUT_S, **options)
         self.broker_limits: Properties | None = None
+        self.resumed = False
+        self._server_name = hostname
+        self._own_loop = asyncio.get_running_loop()
+        self._patience_s = sign_in_s
         self._tcp = tcp
         self._sockets = [tcp]
         self._handshaking = threading.Lock()
@@ -52,6 +67,7 @@ class AiomqttSession(aiomqtt.Client):
         self._paho.disable_logger()
         self._paho.on_socket_open = self._paho.on_socket_close = None
         self._paho._create_socket_connection = self._lend_socket
+        self._tls = cast(ssl.SSLContext, options.get("tls_context"))
         self._paho._ssl_wrap_socket = self._start_tls
         self._paho._packet_queue = self._queue_packet
         self._first_packets = bytearray()
@@ -66,6 +82,7 @@ class AiomqttSession(aiomqtt.Client):
         self._attach = attach
         self._paho._mid_generate = next_mid
         await self.__aenter__()
+        self._patience_s = ANSWER_TIMEOUT_S
 
     def handle(self, first_byte: int, body: bytes) -> None:
         """Give paho a packet. Raises BrokerError if it ends the session."""
@@ -76,7 +93,7 @@ class AiomqttSession(aiomqtt.Client):
         )
         try:
             code = self._paho._packet_handle()
-        except (MQTTException, LookupError, ValueError):
+        except (MQTTException, LookupError, ValueError, struct.error):
             raise MalformedPacket from None
         if self._verdict is not None:
             raise self._verdict
@@ -114,7 +131,7 @@ class AiomqttSession(aiomqtt.Client):
                 super()._client_connect()
             except OSError as error:
                 raise explain(error) from None  # aiomqtt would keep only its text
-            self._loop.call_soon_threadsafe(self._hand_over)
+            self._own_loop.call_soon_threadsafe(self._hand_over)
 
     def _hand_over(self) -> None:
         if self._ended is None:
@@ -130,9 +147,8 @@ class AiomqttSession(aiomqtt.Client):
 
     def _start_tls(self, plain: socket.socket) -> ssl.SSLSocket:
         # paho's own leaves the socket open when the handshake fails.
-        context: ssl.SSLContext = self._paho._ssl_context
-        secure = context.wrap_socket(
-            plain, server_hostname=self._hostname, do_handshake_on_connect=False
+        secure = self._tls.wrap_socket(
+            plain, server_hostname=self._server_name, do_handshake_on_connect=False
         )
         self._sockets.append(secure)
         secure.do_handshake()
@@ -145,10 +161,10 @@ class AiomqttSession(aiomqtt.Client):
     async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
         # asyncio.wait_for, which aiomqtt uses, can swallow a cancellation on Python 3.11.
         try:
-            async with asyncio.timeout(ANSWER_TIMEOUT_S):
+            async with asyncio.timeout(self._patience_s):
                 return await fut
         except TimeoutError:
-            raise BrokerError(f"no answer in {ANSWER_TIMEOUT_S} s") from None
+            raise Unanswered(f"no answer in {self._patience_s:g} s") from None
 
     def _on_connect(
         self,
@@ -160,12 +176,14 @@ class AiomqttSession(aiomqtt.Client):
     ) -> None:
         reason = str(reason_code)
         if not reason_code.is_failure:
-            self.broker_limits = properties
+            self.broker_limits, self.resumed = properties, flags.session_present
             super()._on_connect(client, userdata, flags, reason_code, properties)
         elif reason == "Unsupported protocol version":
             self._verdict = VersionRefused(
                 "does not speak this version of MQTT; check mqtt_version"
             )
+        elif reason == "Retain not supported":
+            self._verdict = RetainRefused(f"refused the connection ({reason})")
         elif reason in _ABOUT_CREDENTIALS:
             self._verdict = BrokerRefused(
                 f"refused the credentials ({reason}); check username and password"

@@ -13,22 +13,34 @@ import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from streamsched.broker.aiomqtt_session import AiomqttSession, VersionRefused, explain
+from streamsched.broker.aiomqtt_session import (
+    ANSWER_TIMEOUT_S,
+    AiomqttSession,
+    RetainRefused,
+    Unanswered,
+    VersionRefused,
+    explain,
+)
 from streamsched.broker.connection import (
-    MAX_IN_FLIGHT,
     Connection,
     HungUp,
     OnConfirm,
     OnMessage,
+    ProbeForbidden,
     Quirks,
 )
 from streamsched.broker.errors import BrokerError, BrokerRefused
+from streamsched.broker.event_loop import require_suitable_loop
+from streamsched.broker.history import history, in_order_of_promise
+from streamsched.broker.liveness import Stalled
+from streamsched.broker.terms import MAX_IN_FLIGHT, NEVER_EXPIRES
+from streamsched.protocol.topics import Topics
 from streamsched.settings.addresses import Endpoint
 from streamsched.settings.broker import BrokerSettings, endpoints, read_password
 from streamsched.settings.credentials import CredentialError, tls_context
 
 _DIAL_TIMEOUT_S = 5
-_NEVER_EXPIRES = 0xFFFF_FFFF
+_TRY_MQTT_5_S = 3
 
 
 def backoff() -> Iterator[float]:
@@ -48,32 +60,40 @@ async def connect(
     on_confirm: OnConfirm | None = None,
     persistent: bool = False,
     will: tuple[str, bytes] | None = None,
+    prefix: str | None = None,
 ) -> AsyncIterator[Connection]:
     """Connect to the first address that answers, trying each once.
 
     `on_message` runs in the socket's callback, for a resumed session even before this returns.
     If a callback raises, the connection ends and leaving the block raises that exception.
     The broker publishes `will`, retained, unless the block is left without an exception.
+    With a `prefix` and several addresses, probes under it find a server that has stalled.
     """
+    require_suitable_loop()
+    addresses = in_order_of_promise(endpoints(settings), settings.username)
+    probe_topic = Topics(prefix).probe("_link") if prefix and len(addresses) > 1 else None
     embedded = settings._embedded
     quirks = Quirks()
     if embedded is not None:
         share_window = partial(embedded.keep_order, client_id, rewind=False) if persistent else None
         quirks = Quirks(embedded.max_packet_bytes, True, share_window)
 
-    async def attempt(endpoint: Endpoint, *, v5: bool) -> Connection:
+    async def attempt(
+        endpoint: Endpoint, *, v5: bool, wait_s: float = ANSWER_TIMEOUT_S, retain: bool = True
+    ) -> Connection:
         options = _session_options(v5=v5, persistent=persistent)
         if endpoint.uses_tls:
             options["tls_context"] = await asyncio.to_thread(_tls_context, settings)
         if endpoint.uses_websockets:
             options.update(transport="websockets", websocket_path=endpoint.path or "/mqtt")
         if will is not None:
-            options["will"] = aiomqtt.Will(*will, qos=1, retain=True)
+            options["will"] = aiomqtt.Will(*will, qos=1, retain=retain)
         options.update(username=settings.username, password=read_password(settings))
         options.update(identifier=client_id, keepalive=settings.keepalive)
         if embedded is not None and persistent:
             await embedded.keep_order(client_id, rewind=True)
-        session = AiomqttSession(await _dial(endpoint), endpoint.host, endpoint.port, **options)
+        tcp = await _dial(endpoint)
+        session = AiomqttSession(tcp, endpoint.host, endpoint.port, wait_s, **options)
         connection = Connection(
             session,
             str(endpoint),
@@ -82,24 +102,49 @@ async def connect(
             on_confirm=on_confirm,
             quirks=quirks,
         )
-        await connection._open(settings.keepalive)
+        forbidden = history(endpoint, settings.username).forbids_probes
+        try:
+            await connection._open(settings.keepalive, None if forbidden else probe_topic)
+        except RetainRefused:
+            if not retain:
+                raise
+            return await attempt(endpoint, v5=v5, retain=False)
+        except HungUp as error:
+            if will is not None and not v5:
+                raise HungUp(f"{error}, and that it allows retained messages") from None
+            raise
         return connection
 
     async def negotiate(endpoint: Endpoint) -> Connection:
-        try:
-            return await attempt(endpoint, v5=settings.mqtt_version != "3.1.1")
-        except (VersionRefused, HungUp):  # some older brokers hang up on MQTT 5
-            if settings.mqtt_version != "auto":
-                raise
-        return await attempt(endpoint, v5=False)
+        if settings.mqtt_version != "auto":
+            return await attempt(endpoint, v5=settings.mqtt_version == "5")
+        known, ignored = history(endpoint, settings.username), False
+        if not known.ignored_mqtt_5.recent:
+            wait_s = ANSWER_TIMEOUT_S if known.spoke_mqtt_5 else _TRY_MQTT_5_S
+            try:
+                connection = await attempt(endpoint, v5=True, wait_s=wait_s)
+                known.spoke_mqtt_5 = True
+                return connection
+            except (VersionRefused, HungUp):  # some older brokers hang up on MQTT 5
+                pass
+            except Unanswered:  # and some say nothing
+                if known.spoke_mqtt_5:
+                    raise
+                ignored = True
+        connection = await attempt(endpoint, v5=False)
+        if ignored:
+            known.ignored_mqtt_5.note()
+        return connection
 
     failures: dict[Endpoint, BrokerError] = {}
-    for endpoint in endpoints(settings):
+    for endpoint in addresses:
         try:
             connection = await negotiate(endpoint)
             break
         except BrokerError as error:
             failures[endpoint] = error
+            if isinstance(error, Unanswered):
+                history(endpoint, settings.username).stalled.note()
         except CredentialError as error:
             failures[endpoint] = BrokerRefused(str(error))
     else:
@@ -112,6 +157,11 @@ async def connect(
         yield connection
         politely = True
     finally:
+        if connection.lost.done():
+            known, reason = history(endpoint, settings.username), connection.lost.result()
+            known.forbids_probes |= isinstance(reason, ProbeForbidden)
+            if isinstance(reason, Stalled):
+                known.stalled.note()
         await connection._close(politely=politely)
 
 
@@ -121,7 +171,7 @@ def _session_options(*, v5: bool, persistent: bool) -> dict[str, Any]:
     properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
     properties.ReceiveMaximum = MAX_IN_FLIGHT
     if persistent:
-        properties.SessionExpiryInterval = _NEVER_EXPIRES
+        properties.SessionExpiryInterval = NEVER_EXPIRES
     return {
         "protocol": aiomqtt.ProtocolVersion.V5,
         "clean_start": not persistent,

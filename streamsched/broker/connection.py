@@ -10,17 +10,27 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamsched.broker import packets
-from streamsched.broker.aiomqtt_session import CHECK_ADDRESS, AiomqttSession, explain
+from streamsched.broker.aiomqtt_session import (
+    ANSWER_TIMEOUT_S,
+    CHECK_ADDRESS,
+    AiomqttSession,
+    Unanswered,
+    explain,
+)
+from streamsched.broker.backlog import UNUSED_FILTER, Backlog
 from streamsched.broker.errors import BrokerError, BrokerRefused
+from streamsched.broker.liveness import Liveness
 from streamsched.broker.packets import Incoming
+from streamsched.broker.terms import Terms
 from streamsched.broker.unacked import Unacked
 from streamsched.broker.wire import Stream, Wire
 from streamsched.protocol.mqtt import Properties
 
-MAX_IN_FLIGHT = 1000
 _LAST_MID = 65_535
 _FIRST_FAILURE_CODE = 0x80
 _GOODBYE_S = 1.0
+_LARGE_PACKET_BYTES = 32_768
+_PROBE = b'{"type":"probe"}'
 
 OnMessage = Callable[["Connection", Incoming], None]
 OnConfirm = Callable[[Any, str | None], None]
@@ -28,6 +38,10 @@ OnConfirm = Callable[[Any, str | None], None]
 
 class HungUp(BrokerError):
     """The broker closed the connection and gave no reason."""
+
+
+class ProbeForbidden(HungUp):
+    """The broker hung up at the first probe, as some do at a publish that their rules deny."""
 
 
 class Quirks(NamedTuple):
@@ -58,6 +72,7 @@ class Connection:
         self.address = address
         self._loop = asyncio.get_running_loop()
         self._session = session
+        self.terms = Terms(v5, max_packet_bytes=quirks.max_packet_bytes)
         self._v5 = v5
         self._on_message = on_message
         self._on_confirm = on_confirm
@@ -66,10 +81,12 @@ class Connection:
         self._waiting_for_room: deque[tuple[str, bytes, bool, _Sent]] = deque()
         self._unacked = Unacked()
         self._mid = 0
-        self._window = MAX_IN_FLIGHT
         self._quirks = quirks
-        self._max_packet_bytes = quirks.max_packet_bytes
-        self._keepalive_timer: asyncio.TimerHandle | None = None
+        self._liveness: Liveness | None = None
+        self._first_probe: _Sent | None = None
+        self._large_packet = 0, 0  # the id and size of the latest
+        self._backlog: Backlog | None = None
+        self._subscribing_later: list[asyncio.Task[None]] = []
         self._signed_in = False
         self._leaving = False
         self._reason: BrokerError | None = None
@@ -79,7 +96,7 @@ class Connection:
     @property
     def room(self) -> int:
         """How many more publishes may be unconfirmed. `publish` leaves heeding it to the caller."""
-        return max(0, self._window - len(self._tokens))
+        return max(0, self.terms.window - len(self._tokens))
 
     @property
     def unsent_bytes(self) -> int:
@@ -101,6 +118,19 @@ class Connection:
             raise self._reason
         if not filters:
             return
+        if (backlog := self._backlog) is not None:
+            try:
+                async with asyncio.timeout(ANSWER_TIMEOUT_S):
+                    await backlog.known.wait()
+            except TimeoutError:
+                raise Unanswered(f"{self.address}: no answer in {ANSWER_TIMEOUT_S} s") from None
+            if not backlog.ended.is_set():
+                # Such a broker answers nothing until its backlog is acked, by our caller.
+                later = asyncio.create_task(self._subscribe_after(backlog, filters, qos))
+                self._subscribing_later.append(later)
+                return
+            if self._reason is not None:
+                raise self._reason
         try:
             granted: Sequence[Any] = await self._session.subscribe(
                 [(topic, qos) for topic in filters]
@@ -130,6 +160,8 @@ class Connection:
     ) -> None:
         """Publish at QoS 1 or 0. MQTT 3.1.1 cannot carry `properties`, so there they are left out.
 
+        So is `retain`, on a broker that says it has none.
+
         `on_confirm` gets `token` later, with the refusal if there is one. At QoS 0 that is when
         the socket has taken the packet, which may be within `flush`.
         """
@@ -152,8 +184,12 @@ class Connection:
         elif extra is None:
             refusal = "Properties invalid"
         else:
-            packet = packets.encode_publish(field, mid, payload, retain, extra)
-            if len(packet) <= self._max_packet_bytes:
+            packet = packets.encode_publish(
+                field, mid, payload, retain and self.terms.retains, extra
+            )
+            if len(packet) <= self.terms.max_packet_bytes:
+                if len(packet) > _LARGE_PACKET_BYTES:
+                    self._large_packet = mid, len(packet)
                 self._wire.write(packet)
                 if not qos:
                     self._wire.when_sent(partial(self._report, token, None))
@@ -189,14 +225,39 @@ class Connection:
         if self._wire is not None:
             self._wire.flush()
 
-    async def _open(self, keepalive_s: int) -> None:
+    def abort(self, reason: BrokerError) -> None:
+        """End the connection as if it were lost."""
+        self.flush()
+        self._end(reason)
+
+    async def _open(self, keepalive_s: int, probe_topic: str | None) -> None:
         try:
             await self._session.open(self._attach, self._next_mid)
         except BaseException:
             self._end(BrokerError("could not connect"))
             raise
-        keepalive_s = getattr(self._session.broker_limits, "ServerKeepAlive", 0) or keepalive_s
-        self._check_alive(keepalive_s, silent_checks=0)
+        if self._wire is not None:
+            probe = None if probe_topic is None else partial(self._probe, probe_topic)
+            keepalive_s = self.terms.keepalive_s or keepalive_s
+            self._liveness = Liveness(self._wire, keepalive_s, probe, self._end)
+
+    def _probe(self, topic: str) -> None:
+        """Any publish will do for a round trip, and a refusal is as good an answer as any."""
+        if not self._tokens:
+            self.publish(topic, _PROBE, sent := _Sent())
+            self._first_probe = self._first_probe or sent
+
+    async def _subscribe_after(self, backlog: Backlog, filters: Sequence[str], qos: int) -> None:
+        await backlog.ended.wait()
+        try:
+            await self.subscribe(filters, qos)
+        except BrokerError as error:
+            self._end(error)
+
+    def _end_backlog(self) -> None:
+        if self._backlog is not None:
+            self._backlog.end()
+            self._backlog = None
 
     async def _close(self, *, politely: bool) -> None:
         """End the connection, and raise what a callback raised. Impolitely, the will is sent."""
@@ -204,11 +265,13 @@ class Connection:
             if politely and self._wire is not None:
                 self._leaving = True
                 self._session.say_goodbye()
+                self._wire.closing = True  # nothing may follow a DISCONNECT
                 # Closing first could reset the connection, and with it the last acks.
                 await asyncio.wait([self.lost], timeout=_GOODBYE_S)
         finally:
             self.flush()
             self._end(BrokerError("closed by this client"))
+            await asyncio.gather(*self._subscribing_later, return_exceptions=True)
         if self._callback_error is not None:
             raise self._callback_error
 
@@ -228,15 +291,21 @@ class Connection:
             self._sign_in(first_byte, body)
         elif first_byte == packets.PUBACK:
             mid, code = packets.decode_answer(body)
+            if self._liveness is not None:
+                self._liveness.confirmed = True
             self._confirm(mid, None if code < _FIRST_FAILURE_CODE else _refusal(code))
         elif first_byte == packets.PUBREL and self._wire is not None:
             self._wire.write(packets.encode_answer(packets.PUBCOMP, packets.decode_answer(body)[0]))
+        elif first_byte == packets.UNSUBACK:
+            self._end_backlog()
         elif first_byte & 0xF0 != packets.PUBLISH:
             self._session.handle(first_byte, body)
         elif not self._leaving:
             incoming = packets.decode_publish(first_byte, body, self._v5)
             if first_byte & packets.REDELIVERED and self._unacked.holds(incoming):
                 return  # nats-server repeats what is held for long; one ack answers both
+            if self._backlog is not None:
+                incoming = self._backlog.correct(incoming, bool(first_byte & packets.REDELIVERED))
             if incoming.qos:
                 self._unacked.add(incoming)
             try:
@@ -247,9 +316,10 @@ class Connection:
     def _sign_in(self, first_byte: int, body: bytes) -> None:
         self._session.handle(first_byte, body)
         self._signed_in = True
-        limits = self._session.broker_limits
-        self._window = min(MAX_IN_FLIGHT, getattr(limits, "ReceiveMaximum", MAX_IN_FLIGHT))
-        self._max_packet_bytes = getattr(limits, "MaximumPacketSize", self._max_packet_bytes)
+        self.terms = self.terms.granted(self._session.resumed, self._session.broker_limits)
+        if self.terms.resumed and not self._v5 and self._wire is not None:
+            self._backlog = Backlog()
+            self._wire.write(packets.encode_unsubscribe(UNUSED_FILTER, self._next_mid()))
 
     def _confirm(self, mid: int, refusal: str | None) -> None:
         if mid not in self._tokens:
@@ -271,20 +341,6 @@ class Connection:
             except Exception as error:
                 self._on_callback_error(error)
 
-    def _check_alive(self, keepalive_s: int, silent_checks: int) -> None:
-        """Ping twice a keepalive. Counting checks, not time, forgives a stall of our own."""
-        if self._wire is None:
-            return
-        silent_checks = 0 if self._wire.heard else silent_checks + 1
-        self._wire.heard = False
-        if silent_checks == 2:
-            self._end(BrokerError(f"silent for {keepalive_s} s"))
-            return
-        self._wire.write(packets.PINGREQ_PACKET)
-        self._keepalive_timer = self._loop.call_later(
-            keepalive_s / 2, self._check_alive, keepalive_s, silent_checks
-        )
-
     def _on_callback_error(self, error: Exception) -> None:
         self._callback_error = error
         self._end(BrokerError(f"a callback failed with {type(error).__name__}"))
@@ -295,12 +351,22 @@ class Connection:
         elif isinstance(error, BrokerError):
             self._end(error)
         elif isinstance(error, EOFError | ConnectionError):
-            hint = "" if self._signed_in else f"; {CHECK_ADDRESS}"
-            self._end(HungUp(f"the broker closed the connection{hint}"))
+            self._end(self._explain_hang_up())
         elif isinstance(error, OSError):
             self._end(explain(error))
         else:
             self._end(BrokerError(f"its answer is not MQTT; {CHECK_ADDRESS}"))
+
+    def _explain_hang_up(self) -> HungUp:
+        text, (mid, size) = "the broker closed the connection", self._large_packet
+        if not self._signed_in:
+            return HungUp(f"{text}; {CHECK_ADDRESS}")
+        if mid in self._tokens:
+            return HungUp(f"{text} with a packet of {size:,} bytes on its way; check its limit")
+        at_once = self._liveness is not None and self._liveness.checks == 1
+        if at_once and self._first_probe in self._tokens.values():
+            return ProbeForbidden(f"{text} at a probe; let this user publish to _probe/_link")
+        return HungUp(text)
 
     def _end(self, reason: BrokerError) -> None:
         if self._reason is not None:
@@ -308,8 +374,9 @@ class Connection:
         if self._signed_in:  # until then `connect` names the address
             reason = type(reason)(f"{self.address}: {reason}")
         self._reason = reason
-        if self._keepalive_timer is not None:
-            self._keepalive_timer.cancel()
+        if self._liveness is not None:
+            self._liveness.stop()
+        self._end_backlog()
         if self._wire is not None:
             self._wire.stop()
             self._wire = None

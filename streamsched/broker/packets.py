@@ -14,6 +14,7 @@ PUBACK = 0x40
 PUBREC = 0x50
 PUBREL = 0x62
 PUBCOMP = 0x70
+UNSUBACK = 0xB0
 REDELIVERED = 0x08  # the DUP flag of a PUBLISH
 PINGREQ_PACKET = b"\xc0\x00"
 MAX_PACKET_BYTES = 268_435_455
@@ -200,6 +201,12 @@ def _decode_properties(data: bytes) -> Properties | None:
 def encode_answer(kind: int, mid: int) -> bytes:
     """A PUBACK, PUBREC or PUBCOMP that reports success."""
     return (kind << 24 | 2 << 16 | mid).to_bytes(4)
+
+
+def encode_unsubscribe(topic_filter: str, mid: int) -> bytes:
+    """For MQTT 3.1.1 only."""
+    body = mid.to_bytes(2) + _text(topic_filter)
+    return b"\xa2" + _length(len(body)) + body
 
 
 def decode_answer(body: bytes) -> tuple[int, int]:

@@ -34,6 +34,10 @@ class Wire:
     ) -> None:
         self.heard = False
         """Set at every sign of life from the other end; the keepalive clears it."""
+        self.crowded = False
+        """Set when the line is busy enough to delay an answer; the keepalive clears it."""
+        self.closing = False
+        """Once set, nothing more is queued."""
         self._loop = asyncio.get_running_loop()
         self._stream = stream
         self._fd = stream.fileno()
@@ -57,10 +61,13 @@ class Wire:
 
     def when_sent(self, callback: Callable[[], None]) -> None:
         """Call back once the stream has taken all that is written so far."""
-        self._when_sent.append((self._sent_bytes + self.unsent_bytes, callback))
+        if not self.closing:
+            self._when_sent.append((self._sent_bytes + self.unsent_bytes, callback))
 
     def write(self, packet: bytes | bytearray) -> None:
         """Queue a packet for the next `flush`, or else the loop's next turn."""
+        if self.closing:
+            return
         self._output += packet
         if not self._flush_due:
             self._flush_due = True
@@ -80,7 +87,8 @@ class Wire:
                     break
                 del self._unfinished_write[:sent]
                 self._sent_bytes += sent
-                self.heard |= self._blocked  # a full buffer drained, so the other end reads
+                if self._blocked:  # a full buffer drained, so the other end reads
+                    self.heard = self.crowded = True
         except _WOULD_BLOCK:
             pass
         except OSError:
@@ -135,6 +143,8 @@ class Wire:
             return False
         if not data:
             raise EOFError
+        self.heard = True  # a long packet may take more than a keepalive to arrive
+        self.crowded |= bool(self._input)
         self._input += data
         return True
 

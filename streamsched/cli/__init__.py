@@ -26,6 +26,7 @@ COMMANDS = {
     "pause": "stop a lane's dispatches",
     "resume": "end a pause",
     "configure": "change a lane's machines or slot length",
+    "doctor": "try a broker, and say which of its settings to change",
     "migrate": "move a single node's data into a cluster",
 }
 _REQUESTS = ("cancel", "amend", "lookup", "advance", "ack", "pause", "resume", "configure")

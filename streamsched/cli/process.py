@@ -8,6 +8,8 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
+from streamsched.broker.event_loop import run
+
 _NEVER = 2**30
 _SWEEP_INTERVAL_S = 600
 _SMALL_HEAP_BLOCKS = 2_000_000
@@ -34,7 +36,7 @@ def run_until_signalled(work: Coroutine[Any, Any, None]) -> None:
     gc.freeze()
     gc.set_threshold(700, 2, _NEVER)
     sys.setswitchinterval(0.001)  # or the journal's thread waits 5 ms, several times a commit
-    asyncio.run(main())
+    run(main())
     gc.freeze()  # spares the walk at exit
 
 

@@ -1,12 +1,12 @@
 """`streamsched status`"""
 
 import argparse
-import asyncio
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from streamsched.broker import event_loop
 from streamsched.cli.options import add_connection_arguments, client_for
 from streamsched.cli.output import note, print_json
 from streamsched.client import Overview
@@ -25,29 +25,46 @@ _NUMBERS = ("machines", "pending", "dispatched", "missed")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_connection_arguments(parser, lane=None)
-    parser.epilog = "Exits 1 if the service, or the node of a lane that is shown, is offline."
+    parser.epilog = (
+        "Exits 1 if the service, or the node of a lane that is shown, is offline, "
+        "or if the broker left lanes out."
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
-    overview = asyncio.run(_fetch(arguments))
+    overview = event_loop.run(_fetch(arguments))
     online = {name for name, node in overview.nodes.items() if node.online}
     lanes = [
         lane for name, lane in sorted(overview.lanes.items()) if arguments.lane in (None, name)
     ]
-    if online and arguments.lane is not None and not lanes:
+    if not overview.retained:
+        raise StreamschedError(
+            "this broker keeps no retained messages, which `status` reads; "
+            "turn them on, or use the dashboard"
+        )
+    missing = 0 if arguments.lane is not None and lanes else overview.missing
+    if online and arguments.lane is not None and not lanes and not missing:
         hint = printable(did_you_mean(arguments.lane, overview.lanes))
         raise StreamschedError(f"there is no lane {quote(arguments.lane)}{hint}")
     if arguments.json:
         nodes = [node.model_dump(mode="json") for _, node in sorted(overview.nodes.items())]
         statuses = [lane.model_dump(mode="json") for lane in lanes]
-        print_json({"online": bool(online), "nodes": nodes, "lanes": statuses})
+        print_json({"online": bool(online), "nodes": nodes, "lanes": statuses, "missing": missing})
     else:
         _print_table(overview, lanes, online)
     if not overview.nodes:
         note("No service is known on this broker. Start one with `streamsched serve`.")
+        note("On RabbitMQ, a service is found only by a name: give --config or --lane.")
     elif not online:
         note("The service is offline. These are the last figures that it gave.")
-    return 0 if online and all(lane.node in online for lane in lanes) else EXIT_OFFLINE
+    elif missing:
+        note(
+            f"The broker sent no status for {missing:,} of the service's lanes. Ask for one with "
+            "--lane, or let `streamsched doctor` look for the cause."
+        )
+    return (
+        0 if online and not missing and all(lane.node in online for lane in lanes) else EXIT_OFFLINE
+    )
 
 
 async def _fetch(arguments: argparse.Namespace) -> Overview:

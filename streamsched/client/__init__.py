@@ -1,9 +1,11 @@
 """What producers, workers and operators import. See docs/client.md."""
 
-from streamsched.client.client import Client, Overview
+from streamsched.broker.event_loop import run
+from streamsched.client.client import Client
 from streamsched.client.errors import ClientError, NoAnswer
 from streamsched.client.feed import Feed
 from streamsched.client.fields import JobFields
+from streamsched.client.overview import Overview
 from streamsched.client.worker import Assignment, Worker
 
 __all__ = [
@@ -15,4 +17,5 @@ __all__ = [
     "NoAnswer",
     "Overview",
     "Worker",
+    "run",
 ]

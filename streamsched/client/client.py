@@ -5,13 +5,11 @@ import copy
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Self, Unpack
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import TypeAdapter
 
-from streamsched.broker import Connection, Incoming
 from streamsched.client.errors import ClientError, NoAnswer
 from streamsched.client.exchange import Exchange
 from streamsched.client.feed import Feed
@@ -23,22 +21,15 @@ from streamsched.client.fields import (
     RecurringFields,
     Span,
 )
-from streamsched.client.session import Context, Session
+from streamsched.client.overview import Overview, Survey
+from streamsched.client.session import Context
 from streamsched.client.worker import Worker
-from streamsched.protocol.messages import Alarm, Node, Result, Status
+from streamsched.protocol.messages import Alarm, Result, Status
 from streamsched.protocol.topics import check_name
 from streamsched.settings.loading import load_settings
 
 _ALARM: TypeAdapter[Alarm] = TypeAdapter(Alarm)
 _OBJECT = TypeAdapter(dict[str, Any])
-
-
-@dataclass(frozen=True, slots=True)
-class Overview:
-    """What the broker last heard, by name. An offline node's lanes are as it left them."""
-
-    nodes: dict[str, Node]
-    lanes: dict[str, Status]
 
 
 class Client:
@@ -150,25 +141,7 @@ class Client:
 
     async def overview(self) -> Overview:
         """Every node and lane. This only reads, and works while the service is offline."""
-        topics, found = self._context.topics, Overview({}, {})
-
-        def hear(_: Connection, incoming: Incoming) -> None:
-            with suppress(ValidationError):
-                if incoming.topic.startswith(topics.node("")):
-                    node = Node.model_validate_json(incoming.payload)
-                    found.nodes[node.node] = node
-                else:
-                    status = Status.model_validate_json(incoming.payload)
-                    found.lanes[status.lane] = status
-
-        session = Session(self._context, [topics.node("+"), topics.of("+", "status")], hear, qos=0)
-        try:
-            connection = await session.first_connection()
-            # By the time a second subscription is granted, the first's retained messages are in.
-            await connection.subscribe([topics.node("_")], qos=0)
-        finally:
-            await session.close()
-        return found
+        return await Survey(self._context, self._lane).run()
 
     def worker(self, *, machine: int | None = None, name: str | None = None) -> Worker:
         """The lane's dispatches, or one machine's. With a `name`, the broker keeps them for it."""

@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from streamsched.broker import BrokerError, BrokerRefused, Connection, Incoming
+from streamsched.broker.packets import MAX_PACKET_BYTES
 from streamsched.client.errors import ClientError, NoAnswer
 from streamsched.client.packing import Parcel, pack
 from streamsched.client.pending import PendingRequests, Request
@@ -19,6 +20,7 @@ from streamsched.protocol.messages import Node, Receipt, Result
 from streamsched.protocol.topics import INBOUND
 
 _PIPELINE = 8
+_SMALL_BYTES = 1024
 _MAX_LANE_SUBSCRIPTIONS = 256
 _MAX_NODES = 1000
 
@@ -31,6 +33,7 @@ class Exchange:
         self._senders: dict[PendingRequests, asyncio.Task[None]] = {}
         self._subscribed: tuple[Connection | None, set[str]] = None, set()
         self._online: dict[str, bool] = {}
+        self._max_packet_bytes = MAX_PACKET_BYTES
 
     async def ask(
         self, lane: str, channel: str, items: Iterable[Mapping[str, Any]]
@@ -38,14 +41,17 @@ class Exchange:
         results: list[Result] = []
         flying: deque[tuple[PendingRequests, Request]] = deque()
         try:
-            for parcel in pack(items, self._context.settings.limits):
-                flying.append(self._post(lane, channel, parcel))
-                # The first goes alone: a service just starting might hear only the later ones.
-                if len(flying) == (_PIPELINE if results else 1):
-                    results += await self._results(*flying[0])
-                    flying.popleft()
+            for whole in pack(items, self._context.settings.limits):
+                started: float | None = time.monotonic()
+                for parcel in whole.within(await self._packet_limit(whole)):
+                    flying.append(self._post(lane, channel, parcel))
+                    # The first goes alone: a service just starting might hear only the later ones.
+                    if len(flying) == (_PIPELINE if results else 1):
+                        results += await self._results(*flying[0], started)
+                        flying.popleft()
+                        started = None
             while flying:
-                results += await self._results(*flying[0])
+                results += await self._results(*flying[0], None)
                 flying.popleft()
         except NoAnswer as error:
             given = [labels for _, request in flying for labels in request.parcel.labels]
@@ -62,7 +68,16 @@ class Exchange:
             self._retire(pending)
         await asyncio.gather(*self._senders.values(), return_exceptions=True)
 
-    def _post(self, lane: str, channel: str, parcel: Parcel) -> tuple[PendingRequests, Request]:
+    async def _packet_limit(self, parcel: Parcel) -> int:
+        """Only a connection can tell. A small message does not wait for one."""
+        session = self._open_session()
+        if session.max_packet_bytes is None and parcel.size > _SMALL_BYTES:
+            with suppress(NoAnswer):  # raised again, with the ids, by the wait for the receipt
+                await session.first_connection()
+        self._max_packet_bytes = session.max_packet_bytes or self._max_packet_bytes
+        return self._max_packet_bytes
+
+    def _open_session(self) -> Session:
         self._context.require_open()
         topics = self._context.topics
         if self._session is None or self._session.task.done():
@@ -73,10 +88,13 @@ class Exchange:
             self._session = Session(
                 self._context, [topics.node("+")], self._hear, qos=0, on_confirm=_confirm
             )
-        topic = topics.of(lane, channel)
+        return self._session
+
+    def _post(self, lane: str, channel: str, parcel: Parcel) -> tuple[PendingRequests, Request]:
+        session, topic = self._open_session(), self._context.topics.of(lane, channel)
         if (pending := self._pending.get(topic)) is None:
             pending = self._pending[topic] = PendingRequests(topic)
-            sender = asyncio.create_task(self._send(self._session, lane, pending))
+            sender = asyncio.create_task(self._send(session, lane, pending))
             self._senders[pending] = sender
             sender.add_done_callback(lambda _: self._senders.pop(pending))
         request = pending.post(parcel)
@@ -118,8 +136,10 @@ class Exchange:
             await connection.subscribe([self._context.topics.of(lane, "receipts")], qos=0)
             lanes.add(lane)
 
-    async def _results(self, pending: PendingRequests, request: Request) -> list[Result]:
-        timeout_s, started = self._context.timeout_s, time.monotonic()
+    async def _results(
+        self, pending: PendingRequests, request: Request, started: float | None
+    ) -> list[Result]:
+        timeout_s, started = self._context.timeout_s, started or time.monotonic()
         while not request.answered.done():
             waited_s = time.monotonic() - max(started, pending.progress_at)
             if timeout_s is not None and waited_s >= timeout_s:

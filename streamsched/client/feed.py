@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Generic, NamedTuple, Self, TypeVar
 
 from streamsched import log
-from streamsched.broker import Connection, Incoming
+from streamsched.broker import BrokerError, Connection, Incoming
 from streamsched.client.errors import ClientError
 from streamsched.client.session import Context, Session
 
@@ -56,6 +56,7 @@ class Feed(Generic[T]):
         self._waiting: deque[Envelope] = deque()
         self._waiting_bytes = 0
         self._overflowing = False
+        self._overflowed_on: Connection | None = None
         self._arrived = asyncio.Event()
         self._seen: OrderedDict[int, None] = OrderedDict()
 
@@ -105,6 +106,9 @@ class Feed(Generic[T]):
         while not session.task.done():
             if not self._waiting:
                 self._overflowing = False
+                if (connection := self._overflowed_on) is not None:
+                    self._overflowed_on = None
+                    connection.abort(BrokerError("reconnecting for what did not fit in memory"))
                 self._arrived.clear()
                 await self._arrived.wait()
                 continue
@@ -113,6 +117,8 @@ class Feed(Generic[T]):
             if self._waiting:
                 envelope = self._waiting.popleft()
                 self._waiting_bytes -= len(envelope.incoming.payload)
+                if self._durable_id is None:
+                    envelope.release()  # no session would keep it, and it would delay later acks
                 try:
                     return envelope, self._read(envelope.incoming.payload)
                 except ValueError:
@@ -127,6 +133,8 @@ class Feed(Generic[T]):
     def _hear(self, connection: Connection, incoming: Incoming) -> None:
         if incoming.retained:
             connection.ack(incoming)
+        elif connection is self._overflowed_on:
+            pass  # the broker keeps it, in order, for the next connection
         elif len(self._waiting) < MAX_WAITING and self._waiting_bytes < MAX_WAITING_BYTES:
             self._waiting.append(Envelope(connection, incoming))
             self._waiting_bytes += len(incoming.payload)
@@ -135,5 +143,7 @@ class Feed(Generic[T]):
             if not self._overflowing:
                 log.warning("client.overflow", topic=incoming.topic)
             self._overflowing = True
-            if self._durable_id is None:  # otherwise the broker keeps it for the next connection
+            if self._durable_id is None:
                 connection.ack(incoming)
+            else:
+                self._overflowed_on = connection

@@ -14,7 +14,9 @@ from streamsched.protocol.parsing import Refusal, labels, too_large
 
 # Small enough that the receipt, too, passes a broker whose limit is 1 MiB.
 _MAX_ITEMS = 500
-_MAX_BYTES = 256 * 1024
+MAX_BYTES = 256 * 1024
+_RESULT_BYTES = 2048  # allowed for each item in a receipt
+_HEADER_BYTES = 768  # the most that a packet adds, with the longest topic
 _REF_BYTES = 48  # the array's brackets, and the first item's ref
 
 _to_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
@@ -34,6 +36,32 @@ class Parcel:
         first = b'{"ref":"%b"%b' % (ref.encode(), b"" if self.bodies[0] == b"{}" else b",")
         return b"[%b%b]" % (first, b",".join(self.bodies)[1:])
 
+    def within(self, packet_bytes: int) -> Iterator["Parcel"]:
+        """The same items, in messages that pass a broker's limit, as their receipts do."""
+        most_bytes, most_items = packet_bytes - _HEADER_BYTES, max(1, packet_bytes // _RESULT_BYTES)
+        if self.size <= most_bytes and len(self.labels) <= most_items:
+            yield self
+            return
+        part, bodies = Parcel(), iter(self.bodies)
+        for index, given in enumerate(self.labels):
+            body = b"" if index in self.refused else next(bodies)
+            if len(part.labels) == most_items or (
+                part.bodies and part.size + len(body) > most_bytes
+            ):
+                yield part
+                part = Parcel()
+            if not body:
+                part.refused[len(part.labels)] = self.refused[index]
+            elif _REF_BYTES + len(body) > most_bytes:
+                part.refused[len(part.labels)] = too_large(
+                    "the job is too long", "the broker's packet limit", packet_bytes
+                )
+            else:
+                part.bodies.append(body)
+                part.size += len(body) + 1
+            part.labels.append(given)
+        yield part
+
     def results(self, answers: Iterable[Result]) -> list[Result]:
         """A result for each item, under the id and ref that the caller gave it."""
         remaining, results = iter(answers), []
@@ -49,7 +77,7 @@ class Parcel:
 
 def pack(items: Iterable[Mapping[str, Any]], limits: Limits) -> Iterator[Parcel]:
     most_items = min(_MAX_ITEMS, limits.max_items)
-    most_bytes = min(_MAX_BYTES, limits.max_message_bytes)
+    most_bytes = min(MAX_BYTES, limits.max_message_bytes)
     parcel = Parcel()
     for item in items:
         try:

@@ -32,11 +32,11 @@ class PendingRequests:
     def __init__(self, topic: str) -> None:
         self.topic = topic
         self.token = secrets.token_urlsafe(6)
-        self.progress_at = time.monotonic()  # when the oldest request last got an answer
+        self.progress_at = 0.0  # when the oldest request last got an answer
         self.requests: OrderedDict[int, Request] = OrderedDict()
         self.wake = asyncio.Event()
         self._numbers = count(1)
-        self._resent_at = self.progress_at
+        self._resent_at = time.monotonic()
         self._fence_owed = False
 
     def post(self, parcel: Parcel) -> Request:

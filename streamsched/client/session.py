@@ -65,6 +65,11 @@ class Session:
         """Why there is no connection, if there is none."""
         return None if self._connection else f"the broker is unreachable: {self._failure}"
 
+    @property
+    def max_packet_bytes(self) -> int | None:
+        """The broker's limit, if there is a connection."""
+        return None if self._connection is None else self._connection.terms.max_packet_bytes
+
     async def connection(self) -> Connection:
         """Wait, however long, for a connection on which every filter is subscribed."""
         while not self.task.done():
@@ -116,7 +121,10 @@ class Session:
                     on_message=on_message,
                     on_confirm=on_confirm,
                     persistent=durable_id is not None,
+                    prefix=self._context.settings.prefix,
                 ) as connection:
+                    if durable_id and self.was_connected and not connection.terms.resumed:
+                        log.warning("client.session_lost", client_id=client_id)
                     await connection.subscribe(filters, qos)
                     if self.was_connected:
                         log.info("client.reconnected", address=connection.address)

@@ -75,10 +75,19 @@ class Worker(Feed[Assignment]):
         if concurrency < 1:
             raise ClientError("concurrency: must be at least 1")
         async with self:
-            loops = [asyncio.create_task(self._handle(handler)) for _ in range(concurrency)]
+            owner, ended = asyncio.current_task(), False
+            cancels = owner.cancelling() if owner else 0
+
+            def stopping() -> bool:
+                return ended or (owner is not None and owner.cancelling() > cancels)
+
+            loops = [
+                asyncio.create_task(self._handle(handler, stopping)) for _ in range(concurrency)
+            ]
             try:
                 await asyncio.gather(*loops)
             finally:
+                ended = True
                 for loop in loops:
                     loop.cancel()
                 await asyncio.wait(loops)
@@ -118,12 +127,17 @@ class Worker(Feed[Assignment]):
                 job._envelope, job._settle = envelope, partial(self._settle, job)
                 return job
 
-    async def _handle(self, handler: Callable[[Assignment], object]) -> None:
+    async def _handle(
+        self, handler: Callable[[Assignment], object], stopping: Callable[[], bool]
+    ) -> None:
         async for job in self:
             try:
                 if inspect.isawaitable(outcome := handler(job)):
                     await outcome
-            except Exception as error:
+            except (Exception, asyncio.CancelledError) as error:
+                # A handler may be cancelled by what it awaits, and that ends only its job.
+                if isinstance(error, asyncio.CancelledError) and stopping():
+                    raise
                 cause = f"{type(error).__name__}: {error}"
                 log.warning("worker.failed", id=job.id, attempt=job.attempt, cause=cause)
                 await job.fail(cause)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from streamsched import log
 from streamsched.broker import BrokerError, BrokerRefused, backoff, connect
+from streamsched.broker.liveness import Stalled
 from streamsched.node.presence import Presence
 from streamsched.node.state import NodeState, client_id
 from streamsched.protocol.topics import Topics
@@ -59,16 +60,24 @@ class OnlineStatus:
             client_id=self._client_id,
             on_message=lambda connection, incoming: connection.ack(incoming),
             will=(presence.topic, presence.message(online=False)),
+            prefix=self._state.settings.prefix,
         ) as connection:
             while not connection.lost.done():
-                if (online := self._online()) != said:
+                online, state = self._online(), self._state
+                if online != said:
+                    presence.owe_roster()
+                if online:
+                    peers = set(state.owners.values()) - {state.settings.node}
+                    message = presence.roster(connection, state.desks(), peers)
+                else:
+                    message = None if online == said else presence.message(online=False)
+                if message:
                     try:
                         async with asyncio.timeout(_GRACE_S):
-                            await connection.send(
-                                presence.topic, presence.message(online=online), retain=True
-                            )
+                            await connection.send(presence.topic, message, retain=True)
                     except TimeoutError:
-                        raise BrokerError(f"{connection.address} confirms no message") from None
+                        connection.abort(Stalled("confirms no message"))
+                        break
                     self.connected, said = True, online
                 await asyncio.wait([connection.lost], timeout=_LOOK_S)
             raise connection.lost.result()

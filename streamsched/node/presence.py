@@ -2,18 +2,24 @@
 
 import asyncio
 import secrets
+import time
+from collections.abc import Collection
 from contextlib import suppress
 from importlib.metadata import version
+from typing import Any
 
 from pydantic import ValidationError
 
 from streamsched.broker import Connection, Incoming, connect
 from streamsched.errors import StreamschedError
 from streamsched.protocol.messages import Node
+from streamsched.protocol.roster import Roster, first_names
 from streamsched.protocol.topics import Topics
 from streamsched.settings.broker import BrokerSettings
 
 _ANSWER_TIMEOUT_S = 2.0
+_UNCLAIMED_TIMEOUT_S = 0.3
+_ROSTER_INTERVAL_S = 0.25
 
 
 class NodeTaken(StreamschedError):
@@ -27,6 +33,29 @@ class Presence:
         self._online = Node(
             node=node, online=True, instance=secrets.token_hex(8), version=version("streamsched")
         )
+        self._told: object = None
+        self._look_at = 0.0
+
+    @property
+    def roster_is_due(self) -> bool:
+        return time.monotonic() >= self._look_at
+
+    def owe_roster(self) -> None:
+        self._told, self._look_at = None, 0.0
+
+    def roster(
+        self, connection: Connection, lanes: dict[str, Any], peers: Collection[str] = ()
+    ) -> bytes | None:
+        """Says "online", and with which lanes. None if that is neither news nor owed."""
+        self._look_at = time.monotonic() + _ROSTER_INTERVAL_S
+        # Lanes are kept in the order of opening, so any change alters their number or the last.
+        gist = len(lanes), next(reversed(lanes), None), sorted(peers)
+        if gist == self._told:
+            return None
+        self._told = gist
+        names = first_names(lanes, connection.terms.max_packet_bytes)
+        roster = Roster(**dict(self._online), lane_count=gist[0], lanes=names, peers=tuple(gist[2]))
+        return roster.model_dump_json().encode()
 
     def message(self, *, online: bool) -> bytes:
         return self._online.model_copy(update={"online": online}).model_dump_json().encode()
@@ -35,8 +64,9 @@ class Presence:
         """Look under another client id, since using our own would throw a rival off the broker.
 
         A retained "online" may be left over from a broker's crash, so only a fresh one counts.
+        And a broker may send it late or never, so the question is put unless "offline" is known.
         """
-        claimed, answered = asyncio.Event(), asyncio.Event()
+        claimed, answered, settled = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
         def on_message(connection: Connection, incoming: Incoming) -> None:
             connection.ack(incoming)
@@ -44,19 +74,27 @@ class Presence:
                 node = Node.model_validate_json(incoming.payload)
                 if node.online and node.instance != self._online.instance:
                     (claimed if incoming.retained else answered).set()
+                if not (claimed.is_set() and incoming.retained):
+                    settled.set()
 
         scout_id = f"{client_id}-{self._online.instance}"
         async with connect(broker, client_id=scout_id, on_message=on_message) as scout:
             await scout.subscribe([self.topic], qos=0)
-            # By the time this one is answered, the retained message has come if there is one.
+            # On most brokers, the retained message is in by the time this one is answered.
             await scout.subscribe([self.probe_topic], qos=0)
-            if claimed.is_set():
+            if not settled.is_set():
                 await scout.send(self.probe_topic, b'{"type":"probe"}')
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_ANSWER_TIMEOUT_S):
-                        await answered.wait()
+                await _wait(settled, _UNCLAIMED_TIMEOUT_S)
+                if claimed.is_set() or not scout.terms.retains:
+                    await _wait(answered, _ANSWER_TIMEOUT_S)
         if answered.is_set():
             raise NodeTaken(
                 f"another streamsched is already connected with the client id {client_id}; "
                 "stop it, or give this one its own prefix"
             )
+
+
+async def _wait(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

@@ -41,6 +41,10 @@ def tls_context(
         context = ssl.create_default_context(cafile=ca_file)
     except OSError as error:
         raise CredentialError(f"cannot use {prefix}ca_file {ca_file}: {error.strerror}") from None
+    if ca_file is not None:
+        # Python 3.13 would demand extensions that `openssl req -x509` leaves out. The chain, the
+        # dates and the host's name are checked all the same.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if cert_file is not None:
         try:
             # The empty password makes an encrypted key fail, rather than prompt.

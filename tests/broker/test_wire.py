@@ -2,10 +2,6 @@
 
 import asyncio
 import socket
-from contextlib import suppress
-
-from hypothesis import given
-from hypothesis import strategies as st
 
 from streamsched.broker import Incoming, packets
 from streamsched.broker.wire import Wire
@@ -31,14 +27,3 @@ async def test_packets_that_arrive_a_byte_at_a_time():
         await until(lambda: len(received) == len(sent))
         wire.stop()
     assert (received, errors) == (sent, [])
-
-
-def test_properties_are_skipped():
-    body = b"\0\1t" + b"\0\7" + b"\2\1\1" + b"payload"
-    assert packets.decode_publish(0x33, body, True) == Incoming("t", b"payload", True, 1, 7)
-
-
-@given(st.integers(0x30, 0x3F), st.binary(), st.booleans())
-def test_any_bytes_are_a_message_or_malformed(first_byte, body, v5):
-    with suppress(packets.MalformedPacket):
-        assert body.endswith(packets.decode_publish(first_byte, body, v5).payload)

@@ -1,9 +1,12 @@
 import asyncio
+import json
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from streamsched.broker.packets import PUBACK
 from streamsched.client import Client, feed
+from tests.broker.scripted import Scripted, publish
 from tests.client.support import take
 from tests.support.brokers import Mosquitto
 from tests.support.service import tapped
@@ -170,3 +173,66 @@ async def test_a_reader_that_falls_behind_holds_a_bounded_queue(
         assert await take(events, 2) == [{"seq": 0}, {"seq": 1}]
         await tap.send("manual", {"seq": 3}, "alarms")
         assert await take(events) == [{"seq": 3}]
+
+
+@pytest.mark.parametrize("how", ["raises", "awaits a cancelled task", "cancels its own task"])
+async def test_a_handlers_own_cancellation_fails_one_job(mosquitto, how):
+    started = asyncio.Event()
+
+    async def handler(job):
+        if job.id == "endless":
+            started.set()
+            await asyncio.Event().wait()
+        if job.id == "bad":
+            if how == "raises":
+                raise asyncio.CancelledError
+            waited = asyncio.create_task(asyncio.sleep(60))
+            (asyncio.current_task() if "own" in how else waited).cancel()
+            await waited
+
+    client = Client(mosquitto.url, lane="manual")
+    async with client, tapped(mosquitto.url) as tap, client.worker() as worker:
+        working = asyncio.create_task(worker.run(handler))
+        for seq, job_id in enumerate(["bad", "good", "endless"]):
+            await tap.send("manual", dispatch(job_id, seq), "dispatch")
+        await asyncio.wait_for(started.wait(), 30)
+        working.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await working
+        await tap.send("manual", b"", "alarms")
+        await tap.wait("manual", "alarms")
+        assert answers(tap) == [("bad", 1, "failed"), ("good", 1, "done")]
+
+
+@pytest.mark.parametrize("name", [None, "press"])
+async def test_concurrent_jobs_are_acked_to_the_broker_in_order(name):
+    finished, last_done = [], asyncio.Event()
+
+    async def handler(job):
+        if job.seq == 1:
+            await last_done.wait()
+        finished.append(job.seq)
+        if job.seq == 3:
+            last_done.set()
+
+    async with (
+        Scripted() as broker,
+        Client(broker.url, lane="manual", mqtt_version="3.1.1") as client,
+        client.worker(name=name) as worker,
+    ):
+        working = asyncio.create_task(worker.run(handler, concurrency=2))
+        for seq in (1, 2, 3):
+            broker.say(publish(seq, json.dumps(dispatch(str(seq), seq, ack=False)).encode()))
+        await until(lambda: len(broker.bodies(PUBACK)) == len(finished) == 3)
+        working.cancel()
+    assert (finished, broker.bodies(PUBACK)) == ([2, 3, 1], [b"\0\1", b"\0\2", b"\0\3"])
+
+
+async def test_a_named_reader_that_overflows_loses_nothing(mosquitto, monkeypatch, caplog):
+    monkeypatch.setattr(feed, "MAX_WAITING", 2)
+    client = Client(mosquitto.url, lane="manual")
+    async with client, tapped(mosquitto.url) as tap, client.alarms(name="log") as alarms:
+        for seq in range(5):
+            await tap.send("manual", {**dispatch("a", seq), "type": "missed"}, "alarms")
+        await until(lambda: "client.overflow" in caplog.text)
+        assert [alarm.seq for alarm in await take(alarms, 5)] == [0, 1, 2, 3, 4]

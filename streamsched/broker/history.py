@@ -1,0 +1,39 @@
+"""What this process has lately learnt of each address, so that its connections learn it once."""
+
+import time
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from streamsched.settings.addresses import Endpoint
+
+_REMEMBER_S = 60
+
+
+@dataclass(slots=True)
+class Event:
+    at: float | None = None
+
+    def note(self) -> None:
+        self.at = time.monotonic()
+
+    @property
+    def recent(self) -> bool:
+        return self.at is not None and time.monotonic() - self.at < _REMEMBER_S
+
+
+@dataclass(slots=True)
+class History:
+    stalled: Event = field(default_factory=Event)
+    ignored_mqtt_5: Event = field(default_factory=Event)
+    spoke_mqtt_5: bool = False
+    forbids_probes: bool = False
+
+
+@lru_cache(maxsize=256)
+def history(endpoint: Endpoint, username: str | None) -> History:
+    return History()
+
+
+def in_order_of_promise(endpoints: list[Endpoint], username: str | None) -> list[Endpoint]:
+    """As given, but those that stalled lately go last: each would cost seconds to try."""
+    return sorted(endpoints, key=lambda endpoint: history(endpoint, username).stalled.recent)

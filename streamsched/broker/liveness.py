@@ -1,0 +1,61 @@
+"""Notices a broker that has stopped answering, or that answers pings and does nothing else."""
+
+import asyncio
+from collections.abc import Callable
+
+from streamsched.broker.errors import BrokerError
+from streamsched.broker.packets import PINGREQ_PACKET
+from streamsched.broker.wire import Wire
+
+
+class Stalled(BrokerError):
+    """The broker is connected but of no use. Another of its addresses may be."""
+
+
+class Liveness:
+    """Checks twice a keepalive. Counting checks, not time, forgives a stall of our own.
+
+    A server that is cut off from its cluster still answers pings, but cannot confirm a publish.
+    So `probe`, if given, is called to see that some publish awaits confirmation.
+    """
+
+    def __init__(
+        self,
+        wire: Wire,
+        keepalive_s: int,
+        probe: Callable[[], None] | None,
+        give_up: Callable[[BrokerError], None],
+    ) -> None:
+        self.confirmed = True
+        """Set at every PUBACK."""
+        self.checks = 0
+        self._wire = wire
+        self._keepalive_s = keepalive_s
+        self._probe = probe
+        self._give_up = give_up
+        self._silent_checks = 0
+        self._unconfirmed_checks = 0
+        self._timer = asyncio.get_running_loop().call_later(keepalive_s / 2, self._check)
+
+    def stop(self) -> None:
+        self._timer.cancel()
+
+    def _check(self) -> None:
+        wire, seconds = self._wire, self._keepalive_s
+        self._timer = asyncio.get_running_loop().call_later(seconds / 2, self._check)
+        self.checks += 1
+        self._silent_checks = 0 if wire.heard else self._silent_checks + 1
+        # On a slow line, the confirmation may be behind much else.
+        moving = self.confirmed or wire.crowded or self._probe is None
+        self._unconfirmed_checks = 0 if moving else self._unconfirmed_checks + 1
+        wire.heard = wire.crowded = self.confirmed = False
+        if self._silent_checks == 2:
+            self._give_up(Stalled(f"silent for {seconds} s"))
+        elif self._unconfirmed_checks == 2:
+            self._give_up(
+                Stalled(f"confirmed no message for {seconds} s; it may be cut off from its peers")
+            )
+        else:
+            wire.write(PINGREQ_PACKET)
+            if self._probe is not None:
+                self._probe()

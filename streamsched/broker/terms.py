@@ -1,0 +1,31 @@
+"""What a broker offers one connection, as far as its CONNACK says."""
+
+from typing import NamedTuple, Self
+
+from streamsched.broker.packets import MAX_PACKET_BYTES
+
+MAX_IN_FLIGHT = 1000
+NEVER_EXPIRES = 0xFFFF_FFFF
+
+
+class Terms(NamedTuple):
+    """MQTT 3.1.1 can say only `resumed`; there the rest are assumed."""
+
+    v5: bool
+    resumed: bool = False
+    session_expiry_s: int | None = None  # set if the broker shortened it
+    retains: bool = True
+    max_packet_bytes: int = MAX_PACKET_BYTES
+    window: int = MAX_IN_FLIGHT
+    keepalive_s: int | None = None
+
+    def granted(self, resumed: bool, properties: object) -> Self:
+        expiry_s = getattr(properties, "SessionExpiryInterval", NEVER_EXPIRES)
+        return self._replace(
+            resumed=resumed,
+            session_expiry_s=None if expiry_s == NEVER_EXPIRES else expiry_s,
+            retains=bool(getattr(properties, "RetainAvailable", True)),
+            max_packet_bytes=getattr(properties, "MaximumPacketSize", self.max_packet_bytes),
+            window=min(self.window, getattr(properties, "ReceiveMaximum", self.window)),
+            keepalive_s=getattr(properties, "ServerKeepAlive", None),
+        )
