@@ -4,6 +4,7 @@ import asyncio
 import random
 import socket
 import ssl
+import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 from functools import partial
@@ -41,6 +42,7 @@ from streamsched.settings.credentials import CredentialError, tls_context
 
 _DIAL_TIMEOUT_S = 5
 _TRY_MQTT_5_S = 3
+_SLOW_FAILURE_S = 2
 
 
 def backoff() -> Iterator[float]:
@@ -138,13 +140,15 @@ async def connect(
 
     failures: dict[Endpoint, BrokerError] = {}
     for endpoint in addresses:
+        known, started = history(endpoint, settings.username), time.monotonic()
         try:
             connection = await negotiate(endpoint)
+            known.stalled.at = None
             break
         except BrokerError as error:
             failures[endpoint] = error
-            if isinstance(error, Unanswered):
-                history(endpoint, settings.username).stalled.note()
+            if time.monotonic() - started > _SLOW_FAILURE_S:
+                known.stalled.note()
         except CredentialError as error:
             failures[endpoint] = BrokerRefused(str(error))
     else:
@@ -158,7 +162,7 @@ async def connect(
         politely = True
     finally:
         if connection.lost.done():
-            known, reason = history(endpoint, settings.username), connection.lost.result()
+            reason = connection.lost.result()
             known.forbids_probes |= isinstance(reason, ProbeForbidden)
             if isinstance(reason, Stalled):
                 known.stalled.note()

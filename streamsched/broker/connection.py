@@ -19,7 +19,7 @@ from streamsched.broker.aiomqtt_session import (
 )
 from streamsched.broker.backlog import UNUSED_FILTER, Backlog
 from streamsched.broker.errors import BrokerError, BrokerRefused
-from streamsched.broker.liveness import Liveness
+from streamsched.broker.liveness import Liveness, Stalled
 from streamsched.broker.packets import Incoming
 from streamsched.broker.terms import Terms
 from streamsched.broker.unacked import Unacked
@@ -357,12 +357,14 @@ class Connection:
         else:
             self._end(BrokerError(f"its answer is not MQTT; {CHECK_ADDRESS}"))
 
-    def _explain_hang_up(self) -> HungUp:
+    def _explain_hang_up(self) -> BrokerError:
         text, (mid, size) = "the broker closed the connection", self._large_packet
         if not self._signed_in:
             return HungUp(f"{text}; {CHECK_ADDRESS}")
         if mid in self._tokens:
             return HungUp(f"{text} with a packet of {size:,} bytes on its way; check its limit")
+        if self._liveness is not None and self._liveness.in_doubt:
+            return Stalled(f"{text}, having confirmed no message; it may be cut off from its peers")
         at_once = self._liveness is not None and self._liveness.checks == 1
         if at_once and self._first_probe in self._tokens.values():
             return ProbeForbidden(f"{text} at a probe; let this user publish to _probe/_link")

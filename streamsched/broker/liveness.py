@@ -37,6 +37,11 @@ class Liveness:
         self._unconfirmed_checks = 0
         self._timer = asyncio.get_running_loop().call_later(keepalive_s / 2, self._check)
 
+    @property
+    def in_doubt(self) -> bool:
+        """Whether a publish has waited since before the last check."""
+        return self._unconfirmed_checks > 0 and not self.confirmed
+
     def stop(self) -> None:
         self._timer.cancel()
 
