@@ -64,13 +64,12 @@ class OnlineStatus:
         ) as connection:
             while not connection.lost.done():
                 online, state = self._online(), self._state
-                if online != said:
-                    presence.owe_roster()
-                if online:
-                    peers = set(state.owners.values()) - {state.settings.node}
-                    message = presence.roster(connection, state.desks(), peers)
-                else:
-                    message = None if online == said else presence.message(online=False)
+                lanes, peers = state.lanes(), set(state.owners.values()) - {state.settings.node}
+                message = None
+                if online and (not said or presence.roster_is_due(lanes, peers)):
+                    message = presence.roster(connection, lanes, peers)
+                elif online != said:
+                    message = presence.message(online=False)
                 if message:
                     try:
                         async with asyncio.timeout(_GRACE_S):

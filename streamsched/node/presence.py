@@ -36,25 +36,18 @@ class Presence:
         self._told: object = None
         self._look_at = 0.0
 
-    @property
-    def roster_is_due(self) -> bool:
-        return time.monotonic() >= self._look_at
-
-    def owe_roster(self) -> None:
-        self._told, self._look_at = None, 0.0
+    def roster_is_due(self, lanes: dict[str, Any], peers: Collection[str] = ()) -> bool:
+        return time.monotonic() >= self._look_at and _gist(lanes, peers) != self._told
 
     def roster(
         self, connection: Connection, lanes: dict[str, Any], peers: Collection[str] = ()
-    ) -> bytes | None:
-        """Says "online", and with which lanes. None if that is neither news nor owed."""
-        self._look_at = time.monotonic() + _ROSTER_INTERVAL_S
-        # Lanes are kept in the order of opening, so any change alters their number or the last.
-        gist = len(lanes), next(reversed(lanes), None), sorted(peers)
-        if gist == self._told:
-            return None
-        self._told = gist
+    ) -> bytes:
+        """Says "online", and with which lanes."""
+        self._told, self._look_at = _gist(lanes, peers), time.monotonic() + _ROSTER_INTERVAL_S
         names = first_names(lanes, connection.terms.max_packet_bytes)
-        roster = Roster(**dict(self._online), lane_count=gist[0], lanes=names, peers=tuple(gist[2]))
+        roster = Roster(
+            **dict(self._online), lane_count=len(lanes), lanes=names, peers=tuple(sorted(peers))
+        )
         return roster.model_dump_json().encode()
 
     def message(self, *, online: bool) -> bytes:
@@ -92,6 +85,11 @@ class Presence:
                 f"another streamsched is already connected with the client id {client_id}; "
                 "stop it, or give this one its own prefix"
             )
+
+
+def _gist(lanes: dict[str, Any], peers: Collection[str]) -> object:
+    # Lanes are kept in the order of opening, so any change alters their number or the last.
+    return len(lanes), next(reversed(lanes), None), set(peers)
 
 
 async def _wait(event: asyncio.Event, seconds: float) -> None:

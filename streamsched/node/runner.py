@@ -15,6 +15,7 @@ from streamsched.engine.engine import Engine
 from streamsched.engine.outbox import Outgoing
 from streamsched.journal.interface import Journal
 from streamsched.journal.store import Store
+from streamsched.node.broker_notices import BrokerNotices
 from streamsched.node.host import AsyncioHost
 from streamsched.node.loop import Loop
 from streamsched.node.presence import Presence
@@ -59,6 +60,7 @@ class Runner:
         self.store = store
         self.connected = False
         self.ready = asyncio.Event()
+        self.notices = BrokerNotices(session.client_id, ran_before=store.bytes > 0)
         self._session = session
         self._host = AsyncioHost()
         self._loop = Loop(engine, store, self._host, timings, entitled)
@@ -138,11 +140,14 @@ class Runner:
             on_confirm=self._on_confirm,
             persistent=True,
             will=(presence.topic, presence.message(online=False)) if presence else None,
+            prefix=self.engine.settings.prefix,
         ) as connection:
+            self.notices.connected(connection.terms)
             await connection.subscribe(session.filters)
             if presence:
                 await connection.subscribe([presence.probe_topic], qos=0)
-                await connection.send(presence.topic, presence.message(online=True), retain=True)
+                online = presence.roster(connection, self.engine.lanes.open)
+                await connection.send(presence.topic, online, retain=True)
             connection.lost.add_done_callback(lambda _: self._host.wake_at(0))
             log.info("broker.connected", address=connection.address, client_id=session.client_id)
             self.connected = True
@@ -156,7 +161,7 @@ class Runner:
 
     async def _serve(self, connection: Connection) -> None:
         """Until `stop`, and then until what was taken in has been answered."""
-        engine, stopping = self.engine, self._stopping.is_set
+        engine, stopping, presence = self.engine, self._stopping.is_set, self._session.presence
 
         async def until(condition: Callable[[], object], timeout_s: float | None = None) -> None:
             await self._host.until(lambda: connection.lost.done() or condition(), timeout_s)
@@ -166,20 +171,34 @@ class Runner:
         def all_answered() -> bool:
             return self._loop.settled and engine.outbox.drained and not engine.inbox.bytes
 
+        def must_leave() -> bool:
+            return stopping() or (self._overflowed and not engine.inbox.bytes)
+
+        def roster_is_due() -> bool:
+            return presence is not None and presence.roster_is_due(engine.lanes.open)
+
         # Waiting for the first statuses to land lets a script read them as soon as it is told.
         await until(lambda: all_answered() and engine.lanes.statuses.due_ns is None, _SETTLE_S)
         self.ready.set()
-        await until(lambda: stopping() or (self._overflowed and not engine.inbox.bytes))
+        while not must_leave():
+            await until(lambda: must_leave() or roster_is_due())
+            self._tell_roster(connection)
         if not stopping():
             await until(lambda: self._loop.settled, _SETTLE_S)
             raise BrokerError("reconnecting, to be sent again what did not fit in memory")
         self._loop.stop_dispatching()
         await until(all_answered, _DRAIN_S)
 
+    def _tell_roster(self, connection: Connection) -> None:
+        """At QoS 0, which needs no room among the unconfirmed."""
+        if (presence := self._session.presence) and not self._stopping.is_set():
+            online = presence.roster(connection, self.engine.lanes.open)
+            connection.publish(presence.topic, online, retain=True, qos=0)
+
     def _on_message(self, connection: Connection, incoming: Incoming) -> None:
         engine, presence = self.engine, self._session.presence
         if presence and incoming.topic == presence.probe_topic:
-            connection.publish(presence.topic, presence.message(online=True), retain=True)
+            self._tell_roster(connection)
         elif incoming.retained:
             log.warning("message.retained_ignored", topic=incoming.topic)
             connection.ack(incoming)

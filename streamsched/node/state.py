@@ -23,10 +23,20 @@ class NodeState:
     owners: dict[str, str] = field(default_factory=dict)
     # Why the node cannot take jobs, apart from a broker that is away.
     problem: str | None = "starting"
-    # What is worth an operator's look, though the node still takes jobs.
-    notices: list[str] = field(default_factory=list)
+    _notices: list[str] = field(default_factory=list)
     started: asyncio.Event = field(default_factory=asyncio.Event)
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def notices(self) -> list[str]:
+        """What is worth an operator's look, though the node still takes jobs."""
+        of_broker = (line for each in self.runners.values() for line in each.notices.lines())
+        return [*dict.fromkeys(of_broker), *self._notices]
+
+    @notices.setter
+    def notices(self, lines: list[str]) -> None:
+        """Replace those that are not about the broker."""
+        self._notices = lines
 
     @property
     def connected(self) -> bool:

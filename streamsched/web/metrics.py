@@ -1,5 +1,6 @@
 """The Prometheus exposition, written a few samples at a time."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -82,6 +83,17 @@ def _families(state: NodeState) -> Iterator[_Family]:
     yield of_node("ready", "1 if the node takes jobs.", state.ready)
     yield of_node("broker_connected", "1 if the broker is connected.", state.connected)
     yield of_node("notices", "Matters that need an operator's look.", len(state.notices))
+    yield of_node(
+        "broker_session_lost_timestamp_seconds",
+        "When the broker last proved to have forgotten a session, or 0.",
+        max((each.notices.session_lost_at for each in runners), default=0),
+    )
+    expiries = (each.notices.session_expiry_s for each in runners)
+    yield of_node(
+        "broker_session_expiry_seconds",
+        "How long the broker says it keeps jobs for a service that is away.",
+        min((each for each in expiries if each is not None), default=math.inf),
+    )
     yield of_runners(
         "outgoing_messages",
         "Messages that the broker has yet to confirm.",

@@ -14,6 +14,12 @@ def publish(mid, payload=b"", flags=0x02, topic="t"):
     return bytes([0x30 | flags]) + packet[1:]
 
 
+def confirm(body):
+    """The PUBACK for a QoS 1 PUBLISH."""
+    at = 2 + int.from_bytes(body[:2])
+    return b"\x40\2" + body[at : at + 2]
+
+
 class Scripted:
     """`answers[first_byte](body)` gives the bytes to answer with, or None to hang up."""
 

@@ -9,17 +9,12 @@ import pytest
 from streamsched.broker import BrokerError, BrokerRefused, connecting, event_loop
 from streamsched.broker.packets import PUBACK, PUBCOMP, PUBREC
 from tests.broker.inbox import Inbox
-from tests.broker.scripted import CONNECT, SUBSCRIBE, UNSUBSCRIBE, Scripted, publish
+from tests.broker.scripted import CONNECT, SUBSCRIBE, UNSUBSCRIBE, Scripted, confirm, publish
 from tests.support.brokers import Mosquitto, find_program
 from tests.support.waiting import until
 
 RETAINED, AGAIN = 0x03, 0x08
 PUBLISH_QOS_1 = 0x32
-
-
-def confirm(body):
-    at = 2 + int.from_bytes(body[:2])
-    return b"\x40\2" + body[at : at + 2]
 
 
 async def test_qos_2_is_received_only_once_the_message_is_acked():

@@ -1,0 +1,49 @@
+"""What an operator should hear of a session's terms, since the broker itself tells no one."""
+
+import time
+
+from streamsched import log
+from streamsched.broker.terms import Terms
+
+_SHOW_LOSS_S = 24 * 3600
+
+
+class BrokerNotices:
+    def __init__(self, client_id: str, *, ran_before: bool) -> None:
+        self.session_lost_at = 0.0
+        self.session_expiry_s: int | None = None
+        self._retains = True
+        self._client_id = client_id
+        self._expects_session = ran_before
+
+    def connected(self, terms: Terms) -> None:
+        if self._expects_session and not terms.resumed:
+            self.session_lost_at = time.time()
+            log.warning(
+                "broker.session_lost",
+                client_id=self._client_id,
+                detail="what was sent while the service was away is lost",
+            )
+        if terms.session_expiry_s not in (None, self.session_expiry_s):
+            seconds = terms.session_expiry_s
+            log.warning("broker.session_expires", client_id=self._client_id, seconds=seconds)
+        if self._retains and not terms.retains:
+            log.warning("broker.no_retain", client_id=self._client_id)
+        self._expects_session = True
+        self.session_expiry_s, self._retains = terms.session_expiry_s, terms.retains
+
+    def lines(self) -> list[str]:
+        lines = []
+        if time.time() - self.session_lost_at < _SHOW_LOSS_S:
+            lines.append(
+                "the broker forgot the service's session, and with it any job that was sent "
+                "while the service was away"
+            )
+        if self.session_expiry_s is not None:
+            lines.append(
+                f"the broker drops waiting jobs once the service is away for "
+                f"{self.session_expiry_s:,} s"
+            )
+        if not self._retains:
+            lines.append("the broker keeps no retained messages, so `status` cannot work")
+        return lines
