@@ -23,12 +23,13 @@ from streamsched.journal.interface import JournalError
 from streamsched.settings.cluster import ClusterSettings, uses_tls
 from streamsched.settings.credentials import CredentialError, read_password, tls_context
 
+_LEAST_VERSION = (2, 11)  # the first that gives a stream's messages in batches
 _TIMEOUT_S = 1.0
 _SLOW_TIMEOUT_S = 5.0
 # A server can be up yet cut off from its peers, so one that is no help for this long is left.
 _PATIENCE_S = 2.0
 _BATCH = {"batch": 2000, "max_bytes": 4 * 2**20}
-_NOT_FOUND = (10037, 10059)
+_NOT_FOUND = (10014, 10037, 10059)
 _WRONG_SEQUENCE = (10071, 10164)
 _NOT_CLUSTERED = 10074
 
@@ -71,8 +72,11 @@ class NatsClient:
     async def max_payload_bytes(self) -> int:
         return (await self._connected()).max_payload
 
+    async def version(self) -> tuple[int, int]:
+        return _version(await self._connected())
+
     async def api(self, call: str, *, slow: bool = False, **request: Any) -> dict[str, Any] | None:
-        """The answer, or None if the stream or message does not exist."""
+        """The answer, or None if the stream, consumer or message does not exist."""
         body = json.dumps(request).encode() if request else b""
         timeout_s = _SLOW_TIMEOUT_S if slow else _TIMEOUT_S
         return await self._request(f"$JS.API.{call}", body, None, timeout_s)
@@ -221,11 +225,22 @@ async def _dial(url: str, settings: ClusterSettings) -> Client:
                 connect_timeout=1,
                 error_cb=note,
             )
+        if (version := _version(client)) < _LEAST_VERSION:
+            raise ClusterError(
+                "it is nats-server {}.{}, and a cluster needs {}.{} or newer".format(
+                    *version, *_LEAST_VERSION
+                )
+            )
     except BaseException as error:
         failure = _diagnose(causes[0]) if causes and isinstance(error, Unavailable) else error
         await _close(client)
         raise failure from None
     return client
+
+
+def _version(client: Client) -> tuple[int, int]:
+    version = client.connected_server_version
+    return version.major, version.minor
 
 
 def _diagnose(cause: Exception) -> StreamschedError:

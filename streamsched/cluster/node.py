@@ -20,8 +20,9 @@ from streamsched.cluster.nats_client import (
 from streamsched.cluster.online_status import OnlineStatus
 from streamsched.cluster.placement import disagreements, place
 from streamsched.cluster.records import SHARD, Claim, Profile
+from streamsched.cluster.servers import Servers
 from streamsched.cluster.unit import Unit
-from streamsched.node.state import NodeState
+from streamsched.node.state import NodeState, client_id
 from streamsched.protocol.times import SECOND_NS
 from streamsched.settings.broker import BrokerSettings
 
@@ -43,7 +44,7 @@ class _Node:
         settings = state.settings
         self._state = state
         self._name = settings.node
-        self._broker = broker
+        self._servers = Servers(nats, broker, settings.cluster_replicas)
         self._nats = nats
         self._bucket = Bucket(nats, settings.prefix)
         self._lease = Lease(
@@ -56,6 +57,7 @@ class _Node:
         self._claims: dict[str, Claim] = {}
         self._placed: dict[str, str] = {}
         self._disputed: dict[str, str] = {}
+        self._notices: list[str] = []
         self._planned_at = -1
         self._tasks: list[asyncio.Task[Any]] = []
 
@@ -66,7 +68,12 @@ class _Node:
             if stopping.done():
                 return
             steering = self._spawn(self._steer())
-            upkeep = self._spawn(self._lease.keep()), self._spawn(self._online_status.run())
+            status, own_id = (
+                self._online_status,
+                client_id(self._state.settings, f"_node_{self._name}"),
+            )
+            watching = self._servers.watch(own_id, lambda: status.connected)
+            upkeep = map(self._spawn, (self._lease.keep(), status.run(), watching))
             await _first_of(stopping, steering, *upkeep)
             steering.cancel()
             self._state.problem = "stopping"
@@ -160,7 +167,7 @@ class _Node:
                 self._units[name] = Unit(
                     name,
                     self._state,
-                    self._broker,
+                    self._servers.broker,
                     self._nats,
                     self._bucket,
                     lambda: self._lease.valid,
@@ -208,12 +215,19 @@ class _Node:
         if self._disputed and not disputed:
             log.info("cluster.settings_agree")
         self._disputed = disputed
-        state.notices = [
-            f"nodes have different settings for {lane}: {sides}" for lane, sides in disputed.items()
-        ]
+
+    def _post_notices(self) -> None:
+        """Replace this node's own, and leave any that others have posted."""
+        notices = [self._servers.notice] if self._servers.notice else []
+        for lane, sides in self._disputed.items():
+            notices.append(f"nodes have different settings for {lane}: {sides}")
+        if notices != self._notices:
+            others = [each for each in self._state.notices if each not in self._notices]
+            self._state.notices, self._notices = others + notices, notices
 
     def _report(self) -> None:
         state, units = self._state, self._units
+        self._post_notices()
         if not self._lease.valid:
             state.owners, self._planned_at = {}, -1
             self._set_problem(f"no lease: {self._lease.cause}")

@@ -10,21 +10,20 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-from streamsched.embedded.nats_sessions import ADMIN_USER, EmbeddedAccess
+from streamsched.embedded.nats_sessions import ADMIN_USER, RESET_VERSION, EmbeddedAccess
 from streamsched.errors import StreamschedError
 from streamsched.settings.addresses import join_address
 from streamsched.text import quote
 
 _MIB = 1 << 20
 _MIN_PAYLOAD_BYTES = 8 * _MIB
-_HEADER_BYTES = 1024  # what the server adds to a message counts against its limit
-_MAX_PAYLOAD_BYTES = 64 * _MIB - _HEADER_BYTES
-_LEAST_VERSION = (2, 14)  # the first that can reset a consumer
+HEADER_BYTES = 1024  # what the server adds to a message counts against its limit
+_MAX_PAYLOAD_BYTES = 64 * _MIB - HEADER_BYTES
 _VERSION_TIMEOUT_S = 30
 _REMEDY = (
     "put nats-server {}.{} or newer on PATH (its releases include 32-bit ARM), or run a broker "
     "such as Mosquitto and name it with --broker mqtt://127.0.0.1:1883"
-).format(*_LEAST_VERSION)
+).format(*RESET_VERSION)
 
 
 def find_binary() -> str:
@@ -43,7 +42,7 @@ def find_binary() -> str:
     )
 
 
-def parse_version(text: str) -> tuple[int, ...]:
+def _parse_version(text: str) -> tuple[int, ...]:
     """The major and minor version in the text, or () if it has none."""
     found = re.search(r"(\d+)\.(\d+)\.\d", text)
     return tuple(map(int, found.groups())) if found else ()
@@ -61,7 +60,7 @@ def usable_binary() -> str:
         ).decode(errors="replace")
     except (OSError, subprocess.SubprocessError) as error:
         raise StreamschedError(f"cannot run {binary} ({error}): {_REMEDY}") from None
-    if parse_version(answer) < _LEAST_VERSION:
+    if _parse_version(answer) < RESET_VERSION:
         raise StreamschedError(
             f"{binary} says it is {quote(answer.strip())}, which is too old for the embedded "
             f"broker: {_REMEDY}"
@@ -99,7 +98,7 @@ def write_config(
 server_name: streamsched
 listen: "127.0.0.1:-1"
 logtime: false
-max_payload: {access.max_packet_bytes + _HEADER_BYTES}
+max_payload: {access.max_packet_bytes + HEADER_BYTES}
 max_pending: {4 * _MAX_PAYLOAD_BYTES}
 jetstream {{
   store_dir: {_quote(str(folder.resolve()))}

@@ -26,6 +26,7 @@ from streamsched.embedded.window import session_window, shares
 if TYPE_CHECKING:
     from nats.aio.client import Client
 
+RESET_VERSION = (2, 14)  # the first nats-server that can reset a consumer
 ADMIN_USER = "streamsched-internal"
 _STREAM = "$MQTT_msgs"
 _STREAM_NOT_FOUND = 10059
@@ -94,10 +95,14 @@ def _sync_definitions(folder: Path) -> None:
 
 
 def consumer_prefix(client_id: str) -> str:
-    """The names of a session's consumers start with the server's hash of its client id."""
+    return session_hash(client_id) + "_"
+
+
+def session_hash(client_id: str) -> str:
+    """The server's name for a session."""
     alphabet = string.digits + string.ascii_uppercase + string.ascii_lowercase
     digest = hashlib.sha256(client_id.encode()).digest()[:8]
-    return "".join(alphabet[byte % len(alphabet)] for byte in digest) + "_"
+    return "".join(alphabet[byte % len(alphabet)] for byte in digest)
 
 
 async def _adjust(admin: "Client", client_id: str, window: int, *, rewind: bool) -> None:

@@ -26,7 +26,7 @@ from streamsched.settings.addresses import (
 
 
 class EmbeddedBroker(Protocol):
-    """What a connection needs of a broker that this process started."""
+    """What a connection needs of a nats-server that this process can also administer."""
 
     max_packet_bytes: int
 
@@ -52,7 +52,8 @@ class BrokerSettings(BaseModel):
     allow_anonymous: bool = False
     embedded_sync: Literal["interval", "always"] = "interval"
 
-    _embedded: EmbeddedBroker | None = PrivateAttr(default=None)  # set by `embedded_broker`
+    # Set by `embedded_broker`, and by a cluster node whose broker is its own NATS servers.
+    _embedded: EmbeddedBroker | None = PrivateAttr(default=None)
 
     @model_validator(mode="before")
     @classmethod

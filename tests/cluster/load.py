@@ -9,6 +9,7 @@ from itertools import count, pairwise
 
 from streamsched.broker import BrokerError, connect
 from streamsched.settings.broker import BrokerSettings
+from tests.support.service import tapped
 from tests.support.waiting import until
 
 CONFIG = """
@@ -67,7 +68,7 @@ class Load:
 
         with suppress(AssertionError):
             await until(lambda: not lost(), timeout=60)
-        assert not lost()
+        assert not lost(), await self._whereabouts(lost())
         seats, attempts, numbers = {}, {}, {}
         for each in self.heard["dispatch"]:
             lane, job = each["lane"], each["id"]
@@ -77,6 +78,18 @@ class Load:
         for (lane, job, attempt), each in attempts.items():
             if any((lane, job, earlier) in attempts for earlier in range(attempt)):
                 assert each["maybe_dispatched"]
+
+    async def _whereabouts(self, jobs):
+        """What the service says of each job, and which ones overtook others on the stream lane."""
+        states = dict.fromkeys(sorted(jobs)[:50], "no answer")
+        with suppress(BrokerError, AssertionError):
+            async with tapped(self._broker.broker) as tap:
+                for lane, job in states:
+                    (result,) = await tap.ask(lane, {"op": "lookup", "id": job})
+                    states[lane, job] = result.get("state") or result
+        line = {d["slot"]: int(d["id"]) for d in self.heard["dispatch"] if d["lane"] == "line"}
+        late = [job for earlier, job in pairwise(map(line.get, sorted(line))) if job < earlier]
+        return f"{len(jobs)} never ended: {states}; dispatched out of turn on line: {late}"
 
     async def _stay(self, work, **options):
         while True:

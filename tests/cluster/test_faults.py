@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.cluster.load import CONFIG, under_load
+from tests.cluster.load import CONFIG, LANES, under_load
 from tests.support.brokers import Proxy
 from tests.support.cluster import Cluster
 from tests.support.waiting import until
@@ -14,10 +14,18 @@ from tests.support.waiting import until
 pytestmark = pytest.mark.slow
 
 
+@pytest.fixture
+def ack_wait():
+    return "10s"
+
+
 @pytest.fixture(params=["mosquitto", "nats"])
-def cluster(request, tmp_path):
+def cluster(request, tmp_path, ack_wait):
+    def edit(text):
+        return text.replace('ack_wait: "10s"', f'ack_wait: "{ack_wait}"')
+
     url = request.getfixturevalue("mosquitto").url if request.param == "mosquitto" else None
-    with Cluster(tmp_path, CONFIG, url) as running:
+    with Cluster(tmp_path, CONFIG, url, edit=edit) as running:
         yield running
 
 
@@ -81,12 +89,22 @@ async def test_the_jetstream_leader_is_killed(cluster):
         (await cluster.leader()).kill()
 
 
+# An outage longer than ack_wait would hide a session that is not rewound. That makes a job late,
+# which costs the stream lane a slot and leaves its last job pending.
+@pytest.mark.parametrize("ack_wait", ["20s"], ids=[pytest.HIDDEN_PARAM])
 async def test_the_quorum_is_lost_and_returns(cluster):
     nodes = await cluster.start("a", "b")
     async with under_load(cluster.broker_url) as load:
         reports = [node.log.count("cluster.unavailable") for node in nodes]
+        # So that every lane has jobs that the broker has delivered, but no node has stored.
+        for node in nodes:
+            node.process.send_signal(signal.SIGSTOP)
+        sent = len(load.sent)
+        await until(lambda: len(load.sent) > sent + 2 * len(LANES))
         for server in cluster.servers[1:]:
             server.kill()
+        for node in nodes:
+            node.process.send_signal(signal.SIGCONT)
         for node, before in zip(nodes, reports, strict=True):
             await until(lambda n=node, b=before: n.log.count("cluster.unavailable") > b)
         dispatches, sent = len(load.heard["dispatch"]), len(load.sent)

@@ -73,7 +73,8 @@ class Cluster:
         self.lanes = lanes
         self.servers = [NatsServer(folder, f"nats-{number}") for number in (1, 2, 3)]
         for server in self.servers:
-            server.configure(self.servers, config, edit, env or {})
+            peers = [each for each in self.servers if each is not server]
+            server.configure(peers, config, edit, env or {})
         nats, mqtt = ("tls", "mqtts") if "secure" in config else ("nats", "mqtt")
         self.url = ",".join(f"{nats}://127.0.0.1:{each.port}" for each in self.servers)
         listeners = ",".join(f"{mqtt}://127.0.0.1:{each.mqtt_port}" for each in self.servers)
