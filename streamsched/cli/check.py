@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import TextIO
 
 from streamsched.cli.file_options import add_file_arguments, load_jobs
+from streamsched.cli.rate_options import add_rate_arguments, read_rates
 from streamsched.core.batch import fewest_machines, solve
+from streamsched.core.pacing import DEFAULT_MACHINES, calendar_for
 from streamsched.files.chart import write_svg
 from streamsched.files.numbers import LARGEST
 from streamsched.files.report import Report
@@ -24,8 +26,13 @@ EXIT_INFEASIBLE = 1
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
     parser.add_argument(
-        "--machines", type=_machines, default=1, metavar="N", help="jobs a slot (default: 1)"
+        "--machines",
+        type=_machines,
+        default=DEFAULT_MACHINES,
+        metavar="N",
+        help="jobs a slot (default: 1; with a rate, no bound)",
     )
+    add_rate_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print the full result as JSON")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write the schedule as CSV")
     parser.add_argument("--svg", type=Path, metavar="FILE", help="draw the schedule as a chart")
@@ -47,9 +54,7 @@ def _collector_paused() -> Iterator[None]:
 @_collector_paused()
 def run(arguments: argparse.Namespace) -> int:
     _refuse_clashing_files(arguments)
-    file = load_jobs(arguments)
-    solution = solve(file.jobs, arguments.machines)
-    report = Report(file, arguments.machines, solution, fewest_machines(file.jobs))
+    report = _check(arguments)
     for path, write in ((arguments.csv, write_csv), (arguments.svg, write_svg)):
         if path:
             _save(path, write, report)
@@ -57,7 +62,28 @@ def run(arguments: argparse.Namespace) -> int:
     # An id that the terminal cannot show must not crash, since that would also exit with 1.
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    return EXIT_FEASIBLE if solution.feasible else EXIT_INFEASIBLE
+    return EXIT_FEASIBLE if report.solution.feasible else EXIT_INFEASIBLE
+
+
+def _check(arguments: argparse.Namespace) -> Report:
+    rates, ordered = read_rates(arguments), arguments.ordered
+    needs = ["cost"] * bool(rates.cost) + ["group"] * bool(rates.group or ordered)
+    file = load_jobs(arguments, needs)
+    machines = calendar_for(arguments.machines, rates).machines
+    try:
+        solution = solve(
+            file.jobs,
+            machines,
+            rate=rates.jobs,
+            cost_rate=rates.cost,
+            group_rate=rates.group,
+            ordered=ordered,
+        )
+    except ValueError as error:
+        raise FileError(printable(str(error))) from None
+    rules = [limit.name for limit in rates.jobs + rates.cost + rates.group]
+    rules += ["ordered groups"] * ordered
+    return Report(file, machines, solution, fewest_machines(file.jobs), tuple(rules))
 
 
 def _machines(text: str) -> int:

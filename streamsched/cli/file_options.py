@@ -1,6 +1,7 @@
 """The arguments shared by the commands that read a job file."""
 
 import argparse
+from collections.abc import Collection
 from datetime import UTC, tzinfo
 from typing import get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -38,13 +39,14 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", metavar="NAME", help="the file's code page, such as cp1251")
 
 
-def load_jobs(arguments: argparse.Namespace) -> JobFile:
+def load_jobs(arguments: argparse.Namespace, needs: Collection[str] = ()) -> JobFile:
     return read_jobs(
         arguments.file,
         slot_ns=arguments.slot,
         zone=arguments.timezone,
         encoding=arguments.encoding,
         date_order=arguments.date_order,
+        needs=needs,
     )
 
 

@@ -9,6 +9,8 @@ from operator import itemgetter
 from streamsched.core.calendar import Calendar
 from streamsched.core.lane import JobEntry, require_choice
 from streamsched.core.model import Dispatch, Job, OnMiss, Witness
+from streamsched.core.paced_batch import PacedBatch
+from streamsched.core.pacing import DEFAULT_MACHINES, RateSetting, calendar_for, rates_of
 from streamsched.core.scheduler import Scheduler
 
 
@@ -32,18 +34,36 @@ class MachineNeed:
     hopeless: tuple[Job, ...]
 
 
-def solve(jobs: Iterable[Job], machines: int = 1, *, on_miss: OnMiss = "drop") -> Solution:
-    """Schedule jobs from slot 0 with the fewest misses possible. Ties go by the order given."""
+def solve(
+    jobs: Iterable[Job],
+    machines: int = DEFAULT_MACHINES,
+    *,
+    on_miss: OnMiss = "drop",
+    rate: RateSetting = None,
+    cost_rate: RateSetting = None,
+    group_rate: RateSetting = None,
+    ordered: bool = False,
+) -> Solution:
+    """Schedule jobs from slot 0 with the fewest misses possible. Ties go by the order given.
+
+    With rates or ordered groups it follows a lane's dispatch rule, and another order may do better.
+    """
     require_choice("on_miss", on_miss, OnMiss)
-    batch = list(jobs)
+    batch, rates = list(jobs), rates_of(rate, cost_rate, group_rate)
+    calendar = calendar_for(machines, rates)
+    paced = PacedBatch(batch, calendar, rates, on_miss, ordered) if rates or ordered else None
     schedule: list[Dispatch] = []
     missed: list[Job] = []
-    for entry, slot, machine in _run(batch, machines, on_miss):
+    for entry, slot, machine in paced.run() if paced else _run(batch, calendar.machines, on_miss):
         if machine is None:
             missed.append(entry.job)
         else:
             schedule.append(Dispatch(entry.job, slot, machine, entry.late))
-    witness = _witness(batch, schedule, missed[0], machines) if missed else None
+    witness = None
+    if missed:
+        witness = (
+            paced.witness() if paced else _witness(batch, schedule, missed[0], calendar.machines)
+        )
     return Solution(tuple(schedule), tuple(missed), len(batch) - len(missed), witness)
 
 

@@ -3,7 +3,7 @@
 from itertools import count
 from typing import get_args
 
-from streamsched.core.calendar import Calendar
+from streamsched.core.interface import Loss
 from streamsched.core.model import (
     Dispatch,
     Event,
@@ -16,7 +16,15 @@ from streamsched.core.model import (
     Shed,
     Witness,
 )
+from streamsched.core.pacing import (
+    DEFAULT_MACHINES,
+    RateSetting,
+    calendar_for,
+    rates_of,
+    require_sendable,
+)
 from streamsched.core.queue import Entry
+from streamsched.core.rates import RateScheduler
 from streamsched.core.scheduler import Scheduler
 
 
@@ -29,6 +37,14 @@ class JobEntry(Entry):
         super().__init__(job.release, job.deadline, job.priority, order)
         self.job = job
 
+    @property
+    def cost(self) -> int:
+        return self.job.cost
+
+    @property
+    def group(self) -> str | None:
+        return self.job.group
+
 
 def require_choice(name: str, value: str, choices: object) -> None:
     if value not in get_args(choices):
@@ -39,13 +55,28 @@ class Lane:
     """One paced resource. Time moves only when told to, and each call returns what happened."""
 
     def __init__(
-        self, machines: int = 1, *, on_miss: OnMiss = "drop", overload: OverloadPolicy = "warn"
+        self,
+        machines: int = DEFAULT_MACHINES,
+        *,
+        on_miss: OnMiss = "drop",
+        overload: OverloadPolicy = "warn",
+        rate: RateSetting = None,
+        cost_rate: RateSetting = None,
+        group_rate: RateSetting = None,
+        ordered: bool = False,
     ) -> None:
+        """With any of the rates, `machines` has no bound unless it is given."""
         require_choice("on_miss", on_miss, OnMiss)
         require_choice("overload", overload, OverloadPolicy)
-        self._scheduler: Scheduler[JobEntry] = Scheduler(
-            Calendar(machines), on_miss=on_miss, overload=overload
+        self._rates = rates = rates_of(rate, cost_rate, group_rate)
+        calendar = calendar_for(machines, rates)
+        self._scheduler: Scheduler[JobEntry] | RateScheduler[JobEntry] = (
+            RateScheduler(calendar, rates, on_miss=on_miss, overload=overload, ordered=ordered)
+            if rates or ordered
+            else Scheduler(calendar, on_miss=on_miss, overload=overload)
         )
+        # Warnings that came up in a call which returns no events.
+        self._untold: list[Event] = []
         self._entries: dict[str, JobEntry] = {}
         self._arrivals = count()
 
@@ -67,46 +98,65 @@ class Lane:
         """Add a job. No events means that it fits."""
         if job.id in self._entries:
             raise ValueError(f"job {job.id!r} is already pending")
-        entry = JobEntry(job, next(self._arrivals))
+        entry = self._entry(job, next(self._arrivals))
         conflict = self._scheduler.admit(entry)
-        if conflict is None:
-            self._entries[job.id] = entry
-            return []
-        assert conflict.witness is not None
-        if conflict.refused:
+        if conflict and conflict.refused:
             earliest = self._scheduler.earliest_deadline(entry)
             return [Rejected(job, self.now, conflict.witness, earliest)]
         self._entries[job.id] = entry
-        for victim in conflict.shed:
-            del self._entries[victim.job.id]
-            return [Shed(victim.job, self.now, conflict.witness)]
-        return [Overload(job, self.now, conflict.witness), *self.advance(self.now)]
+        if conflict and conflict.shed:
+            assert conflict.witness is not None
+            for victim in conflict.shed:
+                del self._entries[victim.job.id]
+            self._untold += self._warnings(None)
+            return [Shed(victim.job, self.now, conflict.witness) for victim in conflict.shed]
+        known = Loss(0, conflict.misses, conflict.witness) if conflict else None
+        warnings = self._warnings(job, known)
+        return [*warnings, *self.advance(self.now)] if warnings else []
 
     def would_overload(self, job: Job) -> Witness | None:
-        """The proof that `job` would not fit, or None if it would. Changes nothing."""
-        conflict = self._scheduler.would_overload(JobEntry(job, 0))
+        """The proof that `job` would not fit, or None if there is none. Changes nothing."""
+        conflict = self._scheduler.would_overload(self._entry(job, 0))
         return None if conflict is None else conflict.witness
 
     def cancel(self, job_id: str) -> bool:
         """Withdraw a job, and say whether it was pending."""
         if entry := self._entries.pop(job_id, None):
             self._scheduler.remove(entry)
+            self._untold = self._warnings(None)
         return entry is not None
 
     def advance(self, to: int) -> list[Event]:
         """Run every slot before `to`."""
-        events: list[Event] = []
-        for entry, slot, machine in self._scheduler.advance(to):
-            if machine is None:
+        scheduler, events, self._untold = self._scheduler, self._untold, []
+        while True:
+            slot = scheduler.now
+            while entry := scheduler.expire_one(slot):
                 events.append(Missed(entry.job, slot))
-            else:
+                if not entry.late:
+                    del self._entries[entry.job.id]
+            events += self._warnings(None)
+            if slot >= to:
+                return events
+            for machine, entry in enumerate(filter(None, scheduler.run(to))):
                 events.append(Dispatch(entry.job, slot, machine, entry.late))
-            if machine is not None or not entry.late:
                 del self._entries[entry.job.id]
-        return events
+            events += self._warnings(None)
 
     def lose(self, to: int) -> list[Event]:
         """Let every slot before `to` pass unused."""
-        loss = self._scheduler.lose(to)
-        warning = [Overload(None, self.now, loss.witness, loss.misses)] if loss.witness else []
-        return [*warning, *self.advance(self.now)]
+        self._untold += self._warnings(None, self._scheduler.lose(to))
+        return self.advance(self.now)
+
+    def _entry(self, job: Job, order: int) -> JobEntry:
+        if isinstance(self._scheduler, RateScheduler):
+            require_sendable(job, self._rates)
+        return JobEntry(job, order)
+
+    def _warnings(self, job: Job | None, known: Loss | None = None) -> list[Event]:
+        """Finish the scheduler's put-off work, and give all that it proves as one event."""
+        misses, witness = (known.misses, known.witness) if known else (0, None)
+        while self._scheduler.unsettled:
+            if loss := self._scheduler.settle():
+                misses, witness = misses + loss.misses, loss.witness
+        return [Overload(job, self.now, witness, misses)] if witness else []

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple, TextIO
 
+from streamsched.core.limits import UNBOUNDED_MACHINES
 from streamsched.core.model import Job
 from streamsched.files.report import Report, count
 from streamsched.files.svg import MARGIN, PLOT_LEFT, PLOT_RIGHT, WIDTH, Axis, Page
@@ -93,7 +94,10 @@ def _draw_overview(page: Page, report: Report) -> None:
     missed = Counter((slot - start) // bar_slots for slot in misses)
     room, tallest = bar_slots * report.machines, max((ran + missed).values())
     heading = f"All {len(report.file.jobs):,} jobs: each bar is {count(bar_slots, 'slot')}"
-    page.line("heading", f"{heading}, with room for {count(room, 'job')}")
+    if report.machines == UNBOUNDED_MACHINES and report.rules:
+        page.line("heading", heading)
+    else:
+        page.line("heading", f"{heading}, with room for {count(room, 'job')}")
     top = _draw_frame(page, report, axis, _OVERVIEW_HEIGHT)
     bottom, job_height = top + _OVERVIEW_HEIGHT, (_OVERVIEW_HEIGHT - 6) / tallest
     level = min(room, tallest)

@@ -5,7 +5,7 @@ import io
 import re
 from dataclasses import dataclass
 
-from streamsched.files.table import PADDING, Table, column_for
+from streamsched.files.table import OPTIONAL_COLUMNS, PADDING, Table, column_for
 from streamsched.text import FileError, quote
 
 HEADER_SEARCH_LINES = 100
@@ -29,8 +29,8 @@ def read_delimited(text: str, name: str) -> Table:
     header = _find_header(text.split("\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES], name)
     for _ in range(header.line):
         source.readline()
-    positions = _positions(header, name)
     table = Table(name, ignored=[h for h in header.headings if h and not column_for(h)])
+    positions = _positions(header, name, table.faults)
     cells: dict[str, list[str]] = {column: [] for column in positions}
     sinks = [(cells[column].append, position) for column, position in positions.items()]
     width, deadline_at = len(header.headings), positions["deadline"]
@@ -86,7 +86,7 @@ def _find_header(lines: list[str], name: str) -> _Header:
             "put a line such as id,release,deadline above the jobs"
         )
     # Sorting a file moves its header, and the jobs above it must not pass for a title.
-    deadline_at = _positions(header, name)["deadline"]
+    deadline_at = _positions(header, name, {})["deadline"]
     for number, line in enumerate(lines[: header.line - 1], 1):
         cells = _split(line, header.separator)
         if len(cells) == len(header.headings) and _NUMBER_OR_TIME.fullmatch(cells[deadline_at]):
@@ -97,13 +97,16 @@ def _find_header(lines: list[str], name: str) -> _Header:
     return header
 
 
-def _positions(header: _Header, name: str) -> dict[str, int]:
+def _positions(header: _Header, name: str, faults: dict[str, FileError]) -> dict[str, int]:
     positions: dict[str, int] = {}
     for position, heading in enumerate(header.headings):
         column = column_for(heading)
         if column and positions.setdefault(column, position) != position:
-            raise FileError(
+            fault = FileError(
                 f"{name}, line {header.line}: columns {positions[column] + 1} and {position + 1} "
                 f"both give the {column}: rename one"
             )
+            if column not in OPTIONAL_COLUMNS:
+                raise fault
+            faults[column] = fault
     return positions

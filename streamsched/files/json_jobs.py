@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from streamsched.files.table import PADDING, JsonNumber, Table, column_for
+from streamsched.files.table import OPTIONAL_COLUMNS, PADDING, JsonNumber, Table, column_for
 from streamsched.text import FileError, quote
 
 MAX_IGNORED_FIELDS = 1000
@@ -39,6 +39,7 @@ def read_json(text: str, name: str) -> Table:
     table = Table(name)
     ignored: dict[str, None] = {}
     cells: dict[str, list[str]] = {key: [] for key in ("id", "release", "deadline", "priority")}
+    optional: dict[str, dict[int, str]] = {key: {} for key in OPTIONAL_COLUMNS}
     line, counted_to = 1, 0
     try:
         for start, pairs in _objects(text):
@@ -51,6 +52,12 @@ def read_json(text: str, name: str) -> Table:
                 if column is None:
                     if len(ignored) < MAX_IGNORED_FIELDS:
                         ignored[key] = None
+                    continue
+                if column in optional:
+                    try:
+                        _note(optional[column], len(table.lines), value, column)
+                    except ValueError as error:
+                        table.faults.setdefault(column, FileError(f"{name}, line {line}: {error}"))
                     continue
                 if column in job:
                     raise ValueError(f"the {column} is given twice")
@@ -73,8 +80,17 @@ def read_json(text: str, name: str) -> Table:
     except RecursionError:
         raise FileError(f"{name}: the JSON is nested too deeply") from None
     table.columns = {key: c for key, c in cells.items() if key == "deadline" or any(c)}
+    for key, given in optional.items():
+        if given:
+            table.columns[key] = [given.get(row, "") for row in range(len(table.lines))]
     table.ignored = list(ignored)
     return table
+
+
+def _note(given: dict[int, str], row: int, value: object, column: str) -> None:
+    if row in given:
+        raise ValueError(f"the {column} is given twice")
+    given[row] = value.strip(PADDING) if type(value) is str else _cell(value, column)
 
 
 def _cell(value: object, column: str) -> str:

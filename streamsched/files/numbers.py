@@ -72,21 +72,25 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
-def whole_numbers(table: Table, column: str, least: int, hint: str = "") -> list[int]:
-    """The column's values; an empty cell is 0. `hint` follows the refusal of a fraction."""
+def whole_numbers(
+    table: Table, column: str, least: int, hint: str = "", empty: int = 0
+) -> list[int]:
+    """The column's values, with `empty` for a blank. `hint` follows the refusal of a fraction."""
     cells = table.columns.get(column)
     if cells is None:
-        return [0] * len(table.lines)
+        return [empty] * len(table.lines)
     with suppress(ValueError):
         plain = [int(cell.removesuffix(".0")) for cell in cells]
         if least <= min(plain, default=0) and max(plain, default=0) <= LARGEST:
             return plain
-    numeric = (table.columns.get(key, []) for key in ("release", "deadline", "priority"))
+    numeric = (table.columns.get(key, []) for key in {"release", "deadline", "priority", column})
     marks = decimal_marks(cell for cells in numeric for cell in cells)
     numbers = []
     for row, cell in enumerate(cells):
         is_plain = cell.isdecimal() and len(cell) <= _MAX_CHARACTERS
-        value = int(cell or 0) if is_plain or not cell else exact_number(table, row, column, marks)
+        value = (
+            int(cell or empty) if is_plain or not cell else exact_number(table, row, column, marks)
+        )
         if not least <= value <= LARGEST:
             raise table.error(row, column, f"is outside the range {least} to {LARGEST}")
         if value != int(value):

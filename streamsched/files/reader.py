@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import sys
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from itertools import repeat
@@ -43,11 +44,13 @@ def read_jobs(
     zone: tzinfo | None = None,
     encoding: str | None = None,
     date_order: DateOrder | None = None,
+    needs: Collection[str] = (),
 ) -> JobFile:
     """Read CSV, TSV, JSON or JSON Lines from `path`, or from standard input if it is `-`.
 
     Times are slot numbers or, with `slot_ns`, date-times or Unix seconds. `zone` applies to
     date-times with no offset. Raises `FileError`, which names the line, column and cause.
+    A faulty `cost` or `group` column is left out with a warning, unless `needs` names it.
     """
     table = _read_table(os.fspath(path), encoding)
     _drop_totals_row(table)
@@ -62,7 +65,31 @@ def read_jobs(
         releases, deadlines, timeline = _round_to_slots(table, slot_ns, style)
     priorities = whole_numbers(table, "priority", -LARGEST)
     payloads = table.payloads or repeat(None)
-    return JobFile(list(map(Job, _ids(table), releases, deadlines, priorities, payloads)), timeline)
+    costs, groups = _costs_and_groups(table, needs)
+    fields = _ids(table), releases, deadlines, priorities, payloads, costs, groups
+    return JobFile(list(map(Job, *fields)), timeline)
+
+
+def _costs_and_groups(
+    table: Table, needs: Collection[str]
+) -> tuple[Iterable[int], Iterable[str | None]]:
+    costs: Iterable[int] = repeat(1)
+    groups: Iterable[str | None] = repeat(None)
+    if "cost" in table.columns and "cost" not in table.faults:
+        try:
+            costs = whole_numbers(table, "cost", 1, empty=1)
+        except FileError as fault:
+            table.faults["cost"] = fault
+    if "group" in table.columns and "group" not in table.faults:
+        groups = [str(cell) or None for cell in table.columns["group"]]
+    for column, reason in table.faults.items():
+        if column in needs:
+            raise reason
+        log.warning("%s; so no %s is used", reason, column)
+    for column in needs:
+        if table.lines and column not in table.columns:
+            log.warning("%s has no %s column", table.name, column)
+    return costs, groups
 
 
 def _read_table(path: str, encoding: str | None) -> Table:

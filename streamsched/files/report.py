@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 from streamsched.core.batch import MachineNeed, Solution
-from streamsched.core.model import Job
+from streamsched.core.limits import UNBOUNDED_MACHINES
+from streamsched.core.model import Job, RateWitness
 from streamsched.files.reader import JobFile
 from streamsched.protocol.times import format_duration
 from streamsched.text import shorten
@@ -19,6 +20,8 @@ class Report:
     machines: int
     solution: Solution
     need: MachineNeed
+    rules: tuple[str, ...] = ()
+    """The names of the limits, and of ordering, if there are any."""
 
     def as_json(self) -> dict[str, object]:
         solution, timeline = self.solution, self.file.timeline
@@ -32,7 +35,7 @@ class Report:
                 for run in solution.schedule
             ],
             "witness": asdict(solution.witness) if solution.witness else None,
-            "fewest_machines": None if self.need.hopeless else self.need.machines,
+            "fewest_machines": None if self.need.hopeless or self.rules else self.need.machines,
             "hopeless": [job.id for job in self.need.hopeless],
         }
         if timeline:
@@ -42,14 +45,16 @@ class Report:
     def as_text(self) -> str:
         lines = [self.verdict()]
         if proof := self.proof():
-            lines += [f"Why: {proof}", f"Missed: {_list_ids(self.solution.missed)}"]
+            lines.append(f"Why: {proof}")
+        if self.solution.missed:
+            lines.append(f"Missed: {_list_ids(self.solution.missed)}")
         enough = f"{count(self.need.machines, 'machine')} would meet"
         if self.need.hopeless:
             ids = _list_ids(self.need.hopeless)
             lines.append(f"No slot between release and deadline, so no machine can help: {ids}")
-            if len(self.need.hopeless) < len(self.file.jobs):
+            if len(self.need.hopeless) < len(self.file.jobs) and not self.rules:
                 lines.append(f"{enough} the remaining deadlines.")
-        elif self.file.jobs and self.need.machines != self.machines:
+        elif self.file.jobs and self.need.machines != self.machines and not self.rules:
             lines.append(f"{enough} every deadline.")
         if scale := self.scale():
             lines.append(scale)
@@ -60,6 +65,13 @@ class Report:
         machines = count(self.machines, "machine")
         if not jobs:
             return "Feasible: the file holds no jobs."
+        if self.rules:
+            bound = [machines] if self.machines != UNBOUNDED_MACHINES else []
+            under = ", ".join([*self.rules, *bound])
+            if missed:
+                share = f"{missed:,} of {count(jobs, 'job')}"
+                return f"Infeasible: a lane would miss {share} with {under}."
+            return f"Feasible: {count(jobs, 'job')}, all on time, with {under}."
         if not missed:
             return f"Feasible: {count(jobs, 'job')}, all on time, on {machines}."
         return f"Infeasible: {missed:,} of {count(jobs, 'job')} cannot be on time on {machines}."
@@ -78,7 +90,14 @@ class Report:
             window += f"until {timeline.format(end)}"
         else:
             window = f"slot {start}" if slots == 1 else f"slots {start} to {end - 1}"
-        return f"{jobs} must run in {window}, where there is room for {witness.capacity:,}."
+        if not isinstance(witness, RateWitness):
+            return f"{jobs} must run in {window}, where there is room for {witness.capacity:,}."
+        if witness.group is not None:
+            jobs += f" of group {shorten(witness.group, _ID_CHARACTERS)}"
+        if witness.cost is not None:
+            jobs += f" costing {witness.cost:,}"
+        room = f"there is room for {witness.capacity:,} under {witness.limit}"
+        return f"{jobs} must run in {window}, where {room}, after what has been sent."
 
     def scale(self) -> str | None:
         """How slot numbers translate to real time, if the file had real times."""

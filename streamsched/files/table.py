@@ -9,8 +9,11 @@ from streamsched.text import FileError, quote
 
 PADDING = " \t\n\0\xa0\u200b\u202f\u3000"
 
+# A file may use these names for something else, which is no fault while nothing reads them.
+OPTIONAL_COLUMNS = ("cost", "group")
+
 _COLUMN_NAME = re.compile(
-    r"(?:job|task)?(id|priority|payload|release|deadline)"
+    r"(?:job|task)?(id|priority|payload|release|deadline|cost|group)"
     r"|(release|deadline)(?:slots?|time|date|datetime|at)"
 )
 
@@ -38,6 +41,8 @@ class Table:
     payloads: list[object] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
     """Headings that name no job field."""
+    faults: dict[str, FileError] = field(default_factory=dict)
+    """Why an optional column cannot be used."""
 
     def place(self, row: int) -> str:
         line = self.lines[row]

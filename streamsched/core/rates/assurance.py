@@ -11,6 +11,8 @@ from streamsched.core.rates.queue import RateQueue
 from streamsched.core.rates.rehearsal import Outcome, rehearse
 from streamsched.core.rates.waits import Extremes, WaitBound
 
+_REHEARSED_FOR_AN_AIM = 32
+
 
 class Assurance(Generic[E]):
     def __init__(self, queue: RateQueue[E], margin: int, *, spans_marked: bool) -> None:
@@ -74,8 +76,8 @@ class Assurance(Generic[E]):
     def jump(self, entry: E, gone: int, *, may_swap: bool, promised: bool) -> bool:
         """Dispatch a job out of turn, after `gone` others in this slot, if no other loses by it.
 
-        With `may_swap`, it is enough that no more jobs miss. With `promised`, look at them all,
-        and not only at those that it overtakes.
+        With `may_swap`, it is enough that no more jobs miss. Unless they were `promised` their
+        deadlines, a large and tight backlog is searched only for the jobs that this overtakes.
         """
         queue, due, extremes = self._queue, self._queue.due, self._extremes
         retried, overtaken = queue.is_retried(entry), due.rank((entry.deadline, entry.order))
@@ -83,7 +85,9 @@ class Assurance(Generic[E]):
             return False
         queue.dispatch(entry)
         now = queue.now + (queue.calendar.machines - gone <= due.size)
-        horizon = self._bound.unsure(now, 0, due.size if promised else overtaken, extremes)
+        horizon = self._bound.unsure(now, 0, due.size, extremes)
+        if horizon is not None and not promised and due.count(horizon) > _REHEARSED_FOR_AN_AIM:
+            horizon = self._bound.unsure(now, 0, overtaken, extremes)
         if horizon is None:
             return True
         self._rehearsed_until = max(self._rehearsed_until, horizon)

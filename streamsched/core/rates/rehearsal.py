@@ -69,9 +69,15 @@ def rehearse(
     No job's window is longer than `longest`. Answers from workers are taken to be immediate.
     """
     watched = queue.due.count(horizon)
-    size = min(max(_FEWEST_COPIED, 4 * watched), _MOST_COPIED)
-    if watched > size:
-        return None
+    for size in (_FEWEST_COPIED, _MOST_COPIED):
+        if watched <= size and (outcome := _rehearse(queue, size, now, horizon, margin, longest)):
+            return outcome
+    return None
+
+
+def _rehearse(
+    queue: RateQueue[Any], size: int, now: int, horizon: int, margin: int, longest: int
+) -> Outcome | None:
     jobs: dict[Entry, None] = {}
     for entry in _concerned(queue, size):
         jobs[entry] = None
@@ -98,9 +104,9 @@ def rehearse(
         while copy.release_some():
             pass
         going = list(_run(copy))
+        if others in going and copy.due.count(horizon):
+            return None
         for entry in going:
-            if entry is others:
-                return None
             copy.finish(entry)
             near = entry.deadline <= horizon and not entry.late
             if margin and near and open_slots(calendar, copy.now, entry.deadline) <= margin:

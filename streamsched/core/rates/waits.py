@@ -15,7 +15,7 @@ from streamsched.core.rates.queue import RateQueue
 
 _RANGES_TRIED = 48
 # Rehearsing so few jobs is quicker than telling them apart.
-_FEW = 8
+_FEW = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +45,7 @@ class WaitBound:
                 return None
             first, last = ranges.pop()
             if not self._clears(now, first, last, extremes):
-                if last - first == 1 or last <= _FEW:
+                if last - first == 1 or due.size <= _FEW:
                     return due.row(last - 1)[0]
                 middle = (first + last) // 2
                 ranges += [(first, middle), (middle, last)]

@@ -1,0 +1,80 @@
+"""A whole set of jobs, put through a lane with rates or ordered groups."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from streamsched.core.calendar import Calendar
+from streamsched.core.lane import JobEntry
+from streamsched.core.limits import Rates
+from streamsched.core.model import Job, OnMiss, RateWitness, Witness
+from streamsched.core.pacing import require_sendable
+from streamsched.core.rates import RateScheduler
+
+
+class PacedBatch:
+    def __init__(
+        self, jobs: Sequence[Job], calendar: Calendar, rates: Rates, on_miss: OnMiss, ordered: bool
+    ) -> None:
+        for job in jobs:
+            require_sendable(job, rates)
+        self._jobs, self._calendar, self._rates = jobs, calendar, rates
+        self._on_miss, self._ordered = on_miss, ordered
+        # A job is queued only when it comes into play, unless it may lend its deadline sooner.
+        self._wakes = [0 if ordered else max(0, min(job.release, job.deadline)) for job in jobs]
+        self._arrivals = sorted(range(len(jobs)), key=self._wakes.__getitem__)
+
+    def run(self) -> Iterator[tuple[JobEntry, int, int | None]]:
+        """Job, slot and machine; no machine means missed."""
+        scheduler = self._scheduler(foresee=False)
+        for order in self._arrivals:
+            entry = JobEntry(self._jobs[order], order)
+            if self._wakes[order] > scheduler.now:
+                yield from scheduler.advance(self._wakes[order])
+            scheduler.place(entry)
+        while (event := scheduler.next_event()) is not None:
+            yield from scheduler.advance(max(event, scheduler.now) + 1)
+
+    def witness(self) -> Witness | None:
+        """The first overload that the lane foretells, given what it had sent by then."""
+        scheduler = self._scheduler(foresee=True)
+        for arrived, order in enumerate(self._arrivals):
+            if witness := self._watch(scheduler, self._wakes[order]):
+                return self._with_later(witness, arrived)
+            conflict = scheduler.place(JobEntry(self._jobs[order], order))
+            if conflict and conflict.witness:
+                return self._with_later(conflict.witness, arrived + 1)
+        return self._watch(scheduler, max(job.deadline for job in self._jobs))
+
+    def _scheduler(self, *, foresee: bool) -> RateScheduler[JobEntry]:
+        return RateScheduler(
+            self._calendar,
+            self._rates,
+            on_miss=self._on_miss,
+            ordered=self._ordered,
+            foresee=foresee,
+        )
+
+    def _watch(self, scheduler: RateScheduler[JobEntry], until: int) -> Witness | None:
+        while True:
+            while scheduler.unsettled:
+                loss = scheduler.settle()
+                # That a job has run out of time explains nothing.
+                if loss and loss.witness and loss.witness.end > scheduler.now:
+                    return loss.witness
+            if not scheduler.expire_one(scheduler.now):
+                if scheduler.now >= until:
+                    return None
+                list(scheduler.run(until))
+
+    def _with_later(self, witness: Witness, arrived: int) -> Witness:
+        """Count in the window's jobs that had not yet been queued."""
+        later = [
+            job
+            for job in map(self._jobs.__getitem__, self._arrivals[arrived:])
+            if max(job.release, 0) >= witness.start and job.deadline <= witness.end
+        ]
+        if isinstance(witness, RateWitness):
+            later = [job for job in later if witness.group in (None, job.group)]
+            if witness.cost is not None:
+                witness = replace(witness, cost=witness.cost + sum(job.cost for job in later))
+        return replace(witness, jobs=witness.jobs + len(later))
