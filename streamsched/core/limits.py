@@ -30,6 +30,11 @@ class Rates:
     cost: tuple[Limit, ...] = ()
     group: tuple[Limit, ...] = ()
 
+    @property
+    def widest(self) -> int:
+        """How long a dispatch can count."""
+        return max((limit.window for limit in self.jobs + self.cost + self.group), default=1)
+
     def __bool__(self) -> bool:
         return bool(self.jobs or self.cost or self.group)
 

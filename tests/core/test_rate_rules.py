@@ -84,7 +84,6 @@ class Comparison(RuleBasedStateMachine):
         )
         self.rates, self.releases, self.overload, self.margin = rates, releases, overload, margin
         self.exact = not (rates.cost or rates.group or options["ordered"] or releases)
-        self.exact &= not closed or (len(rates.jobs) <= 1 and machines > 5)
         self.entries, self.orders, self.fronts = {}, count(), count(-100, -1)
         # Warnings that no miss has yet borne out, and that no withdrawal can have averted.
         self.owed = 0
@@ -127,8 +126,12 @@ class Comparison(RuleBasedStateMachine):
             if before and plain.on_miss == "late":
                 return
             assert self.doomed() <= before
-            slot = plain.future()[job.id]
-            assert sum(map(plain.is_open, range(slot, job.deadline))) > self.margin
+            spare = sum(map(plain.is_open, range(plain.future()[job.id], job.deadline))) - 1
+            # Slots alone leave out of the count a job that has already lost its margin.
+            by_slots = not self.rates and not (
+                plain.ordered and any(j.group for j in plain.pending)
+            )
+            assert spare >= self.margin or by_slots
         elif conflict and conflict.refused:
             if not self.margin and not before and not any(each.late for each in plain.pending):
                 assert self.doomed() or self.cramped, "so few jobs leave no need for caution"

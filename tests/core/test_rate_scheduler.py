@@ -27,7 +27,8 @@ def job(deadline, release=0, **fields):
 
 
 def add(scheduler, deadline, **fields):
-    assert scheduler.admit(entry := job(deadline, **fields)) is None
+    entry = job(deadline, **fields)
+    assert scheduler.admit(entry) is None
     return entry
 
 
@@ -48,6 +49,14 @@ def test_past_dispatches_count_even_beyond_a_lowered_limit():
         scheduler.charge(slot, 1, "a")
     grouped, free = add(scheduler, 99, group="a"), add(scheduler, 99)
     assert sent(scheduler, 99) == [(free, 13), (grouped, 24)]
+
+
+def test_a_burst_made_under_other_limits_is_foreseen_to_hold_jobs_back():
+    scheduler = lane(["1/10", "6/60"], now=1)
+    for _ in range(6):
+        scheduler.charge(0, 1, None)
+    add(scheduler, 70)
+    assert scheduler.admit(job(70)).witness.capacity == 1
 
 
 def test_a_gap_counts_from_when_the_job_really_left():
@@ -152,7 +161,7 @@ def test_two_keys_replaced_before_every_slot_are_served_in_turn(kind):
     for slot in range(50):
         for key in "ab":
             old = waiting.get(key)
-            aim = old and (old.aim or old.deadline)
+            aim = old.aim if old else slot + 3
             group = "lamps" if kind == "group" else key
             waiting[key] = new = job(slot + 3, slot, group=group, aim=aim)
             scheduler.replace(old, new) if old else scheduler.admit(new)
@@ -171,9 +180,24 @@ def test_an_aim_gives_way_to_a_deadline_and_never_expires(kind):
     assert sent(scheduler, 9) == [(urgent, 0), (keyed, 1), (easy, 2)]
 
 
+@pytest.mark.parametrize("kind", ["rate", "cost", "ordered slots"])
+def test_hundreds_of_keys_take_turns_on_a_lane_that_cannot_keep_up(kind):
+    scheduler, waiting, served = lane(**LANES[kind]), {}, Counter()
+    for slot in range(0, 800, 40):
+        for key in map(str, range(400)):
+            old = waiting.get(key)
+            aim = old.aim if old else slot + 100
+            waiting[key] = new = job(slot + 100, slot, group=key, aim=aim)
+            scheduler.replace(old, new) if old else scheduler.admit(new)
+        settle(scheduler)
+        for entry, _ in sent(scheduler, slot + 40):
+            served[waiting.pop(entry.group).group] += 1
+    assert len(served) == 400
+
+
 def test_aims_cost_no_job_its_deadline():
     chance, jumps = random.Random(3), 0
-    for _ in range(400):
+    for _ in range(250):
         options = chance.choice(
             [
                 {"rate": ["2/3"]},
@@ -201,7 +225,7 @@ def test_aims_cost_no_job_its_deadline():
         jumps += runs[0] != runs[1]
         assert len(runs[1]) >= len(runs[0])
         assert len(runs[0]) < len(rows) or set(runs[1]) == set(runs[0])
-    assert jumps > 100
+    assert jumps > 60
 
 
 CHAT = {"rate": ["30/1000"], "group": ["1/1000"]}

@@ -2,6 +2,7 @@
 
 import pytest
 
+from streamsched.cli import replay
 from streamsched.files import read_jobs
 
 CHAT = "id,release,deadline,cost,group\na,0,5,6,x\nb,0,5,,x\nc,0,20,6,\n"
@@ -21,6 +22,15 @@ def slots(outcome):
 def test_costs_and_groups_are_read(job_file, content):
     jobs = read_jobs(job_file(content)).jobs
     assert [(job.cost, job.group) for job in jobs] == [(6, "x"), (1, "x"), (6, None)]
+
+
+def test_replay_hands_them_on(job_file):
+    sent = [replay._fields(job, 0, 1) for job in read_jobs(job_file(CHAT)).jobs]
+    assert [(each.get("cost"), each.get("group")) for each in sent] == [
+        (6, "x"),
+        (None, "x"),
+        (6, None),
+    ]
 
 
 def test_every_limit_holds(check):

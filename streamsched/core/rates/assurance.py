@@ -11,7 +11,8 @@ from streamsched.core.rates.queue import RateQueue
 from streamsched.core.rates.rehearsal import Outcome, rehearse
 from streamsched.core.rates.waits import Extremes, WaitBound
 
-_REHEARSED_FOR_AN_AIM = 32
+# As many jobs as it is worth rehearsing for the sake of an aim.
+FEW = 32
 
 
 class Assurance(Generic[E]):
@@ -81,17 +82,17 @@ class Assurance(Generic[E]):
         """
         queue, due, extremes = self._queue, self._queue.due, self._extremes
         retried, overtaken = queue.is_retried(entry), due.rank((entry.deadline, entry.order))
-        if queue.is_ruled_out(entry):
-            return False
         queue.dispatch(entry)
         now = queue.now + (queue.calendar.machines - gone <= due.size)
         horizon = self._bound.unsure(now, 0, due.size, extremes)
-        if horizon is not None and not promised and due.count(horizon) > _REHEARSED_FOR_AN_AIM:
+        if horizon is not None and not promised and due.count(horizon) > FEW:
             horizon = self._bound.unsure(now, 0, overtaken, extremes)
         if horizon is None:
             return True
         self._rehearsed_until = max(self._rehearsed_until, horizon)
-        after = rehearse(queue, now, horizon, self._margin, extremes.longest)
+        after = None
+        if promised or due.count(horizon) <= FEW:
+            after = rehearse(queue, now, horizon, self._margin, extremes.longest)
         if after and not after.close:
             return True
         queue.adjust(entry, queue.now, -1)
@@ -101,7 +102,7 @@ class Assurance(Generic[E]):
             return False
         before = rehearse(queue, queue.now, horizon, self._margin, extremes.longest)
         harmless = before is not None and after.no_worse_than(before)
-        if before and not harmless and may_swap and not promised:
+        if before and not harmless and may_swap and overtaken <= FEW:
             own = rehearse(queue, queue.now, entry.deadline, 0, extremes.longest)
             saved = entry not in before.missed and own is not None and entry in own.missed
             harmless = len(after.missed) <= len(before.missed) + saved

@@ -1,7 +1,7 @@
 """Jobs in deadline order, with counts and sums over those that are due by any time."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import accumulate, chain, islice
 from typing import Any
 
@@ -13,20 +13,29 @@ _SMALLEST_BLOCK = 64
 
 
 class _Block:
-    """Neighbouring rows. The best cost and mark are worked out when they are asked for."""
+    """Neighbouring rows. `costliest` and `least` are None while they are not known."""
 
     __slots__ = ("costliest", "costs", "least", "marks", "rows")
 
     def __init__(self, rows: list[Row], costs: list[int], marks: list[Any]) -> None:
         self.rows, self.costs, self.marks = rows, costs, marks
-        self.costliest: int | None = None
-        self.least: Any = None
+        self.costliest: int | None = max(costs) if rows else None
+        self.least: Any = min(marks) if rows else None
 
 
 class Backlog:
     """A row's `rank` is how many come before it. Its `mark` is any value that can be compared."""
 
-    __slots__ = ("_blocks", "_cost_starts", "_firsts", "_starts", "_sums", "cost", "size")
+    __slots__ = (
+        "_blocks",
+        "_cost_starts",
+        "_costliest",
+        "_firsts",
+        "_starts",
+        "_sums",
+        "cost",
+        "size",
+    )
 
     def __init__(self) -> None:
         self.size = 0
@@ -37,6 +46,7 @@ class Backlog:
         self._firsts: list[Row] = []
         self._starts: list[int] | None = None
         self._cost_starts: list[int] | None = None
+        self._costliest: list[int] | None = None
 
     def add(self, row: Row, cost: int, mark: Any) -> None:
         at = bisect_right(self._firsts, row)
@@ -52,7 +62,7 @@ class Backlog:
         self._sums[at] += cost
         self.size += 1
         self.cost += cost
-        self._starts = self._cost_starts = None
+        self._starts = self._cost_starts = self._costliest = None
         if len(block.rows) > _LARGEST_BLOCK:
             self._regroup(at, at + 1)
 
@@ -68,7 +78,7 @@ class Backlog:
         self._sums[at] -= cost
         self.size -= 1
         self.cost -= cost
-        self._starts = self._cost_starts = None
+        self._starts = self._cost_starts = self._costliest = None
         if self._firsts and len(block.rows) < _SMALLEST_BLOCK:
             at = max(at - 1, 0)
             self._regroup(at, at + 2)
@@ -118,29 +128,31 @@ class Backlog:
         return rank + bisect_right(list(accumulate(self._blocks[at].costs)), cost)
 
     def costliest(self, end: int) -> int:
-        """The greatest cost among the ranks before `end`."""
-        return int(self._best(0, end, max, "costs", "costliest"))
+        """No rank before `end` costs more. Among the first few ranks, one costs that much."""
+        at, index = self._locate(end - 1)
+        if not at:
+            return max(self._blocks[0].costs[: index + 1])
+        if self._costliest is None:
+            for block in [each for each in self._blocks if each.costliest is None]:
+                block.costliest = max(block.costs)
+            self._costliest = list(accumulate([each.costliest or 0 for each in self._blocks], max))
+        return self._costliest[at]
 
     def least_mark(self, start: int, end: int) -> Any:
-        return self._best(start, end, min, "marks", "least")
+        (first, start), (last, end) = self._locate(start), self._locate(end - 1)
+        blocks = self._blocks
+        if first == last:
+            return min(blocks[first].marks[start : end + 1])
+        whole = blocks[first + 1 : last]
+        for block in [each for each in whole if each.least is None]:
+            block.least = min(block.marks)
+        edges = min(blocks[first].marks[start:]), min(blocks[last].marks[: end + 1])
+        return min(*edges, *[each.least for each in whole])
 
     def dismantle(self) -> Iterator[None]:
         while self._blocks:
             self._blocks.pop()
             yield
-
-    def _best(self, start: int, end: int, best: Callable[..., Any], column: str, kept: str) -> Any:
-        (first, start), (last, end) = self._locate(start), self._locate(end - 1)
-        found = []
-        for at in range(first, last + 1):
-            block = self._blocks[at]
-            left, right = start if at == first else 0, end + 1 if at == last else len(block.rows)
-            if right - left < len(block.rows):
-                value = best(getattr(block, column)[left:right])
-            elif (value := getattr(block, kept)) is None:
-                setattr(block, kept, value := best(getattr(block, column)))
-            found.append(value)
-        return best(found)
 
     def _locate(self, rank: int) -> tuple[int, int]:
         blocks = self._blocks

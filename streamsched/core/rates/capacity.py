@@ -7,7 +7,7 @@ loses nothing, unless a blackout lies inside the range: then the bound may be ab
 """
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from math import gcd
 
 from streamsched.core.calendar import Calendar
@@ -28,33 +28,64 @@ def before_margin(calendar: Calendar, deadline: int, margin: int) -> int:
     return calendar.slot_after(calendar.position(deadline) - margin * calendar.machines)
 
 
-def _implies(strict: Limit, other: Limit) -> bool:
+def earliest_slots(calendar: Calendar, windows: Sequence[Window], slot: int) -> Iterator[int]:
+    """When each of an endless backlog of jobs would go."""
+    ledgers = [window.copy() for window in windows]
+    while True:
+        slot = calendar.next_open(max(each.next_free(slot, 1) for each in ledgers))
+        for each in ledgers:
+            each.charge(slot, 1)
+        yield slot
+
+
+def _implies(strict: Limit, other: Limit, *, kept_to: bool) -> bool:
+    """Several short windows stand for a long one only if past dispatches were `kept_to` them."""
+    # A slot's machines are not charged with a job that was delayed into it.
+    if strict.window < other.window and (not kept_to or strict.window == 1):
+        return False
     return strict.amount * -(-other.window // strict.window) <= other.amount
+
+
+def _needed(limits: Sequence[Limit], *, kept_to: bool) -> list[Limit]:
+    needed: list[Limit] = []
+    for limit in limits:
+        if not any(_implies(each, limit, kept_to=kept_to) for each in needed):
+            needed = [each for each in needed if not _implies(limit, each, kept_to=kept_to)]
+            needed.append(limit)
+    return sorted(needed, key=lambda limit: limit.window)
 
 
 class Capacity:
     def __init__(self, calendar: Calendar, limits: Sequence[Limit]) -> None:
         self._calendar = calendar
-        self._limits: list[Limit] = []
-        for limit in limits:
-            if not any(_implies(kept, limit) for kept in self._limits):
-                self._limits = [kept for kept in self._limits if not _implies(limit, kept)]
-                self._limits.append(limit)
-        self._limits.sort(key=lambda limit: limit.window)
+        self._needed = {kept_to: _needed(limits, kept_to=kept_to) for kept_to in (False, True)}
+        self._limits = self._needed[False]
         self._tries_left = 0
         self._has_closed = False
         self._openings: dict[int, int] = {}
 
-    def between(self, windows: Sequence[Window], start: int, end: int) -> int:
-        """For `start <= t < end`, given the ledgers of the limits."""
-        calendar = self._calendar
+    def between(
+        self, windows: Sequence[Window], start: int, end: int, kept_to: bool = False
+    ) -> int:
+        """For `start <= t < end`. Quicker if past dispatches have `kept_to` the limits."""
+        calendar, self._limits = self._calendar, self._needed[kept_to]
         self._has_closed = open_slots(calendar, start, end) < end - start
         if self._has_closed:
             start, end = calendar.next_open(start), calendar.slot_after(calendar.position(end))
+        self._tries_left = _COVERS_TRIED
         if end <= start:
             return 0
-        self._tries_left = _COVERS_TRIED
+        if len(windows) == 1 and not self._has_closed:
+            limit = windows[0].limit
+            whole = (end - start - 1) // limit.window
+            first = limit.amount - windows[0].used(end - whole * limit.window - 1)
+            return whole * limit.amount + (first if first > 0 else 0)
         return self._cover(windows, 0, start, end)
+
+    @property
+    def was_loose(self) -> bool:
+        """Whether the latest answer may have been above the truth."""
+        return len(self._limits) > 1 and (self._has_closed or self._tries_left <= 0)
 
     def names(self, windows: Sequence[Window]) -> list[str]:
         """Those of the limits that can matter."""
@@ -102,6 +133,7 @@ class Capacity:
             if count > most - laid or end - count * width <= start:
                 break
             laid += count
+            self._tries_left -= 1
             end = calendar.slot_after(calendar.position(end - count * width))
         count = min(most - laid, (end - start - 1) // width)
         return laid + count, end - count * width

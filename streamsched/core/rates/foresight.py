@@ -9,15 +9,17 @@ from itertools import islice
 from typing import Generic
 
 from streamsched.core.interface import Conflict, Loss
-from streamsched.core.limits import NEVER
+from streamsched.core.limits import NEVER, UNBOUNDED_MACHINES
 from streamsched.core.model import Witness
 from streamsched.core.queue import E
 from streamsched.core.rates.capacity import Capacity, before_margin
-from streamsched.core.rates.proofs import Gauge, Proof
-from streamsched.core.rates.queue import Group, RateQueue
+from streamsched.core.rates.groups import Group
+from streamsched.core.rates.proofs import Gauge, JobGauge, Proof
+from streamsched.core.rates.queue import RateQueue
 
 _STEPS = 24
-_GROUP_STEPS = 8
+# Costs and groups give no exact answer, however long the search.
+_FEW_STEPS = 8
 _STEPS_TO_ADMIT = 400
 _GROUPS_A_PIECE = 16
 _JOBS_WATCHED = 16
@@ -30,8 +32,10 @@ class RateForesight(Generic[E]):
         self.misses = 0
         self._queue = queue
         self._margin = margin
-        self._jobs = Gauge.of_jobs(queue)
-        self._gauges = [self._jobs, Gauge.of_cost(queue)] if queue.rates.cost else [self._jobs]
+        self._jobs = JobGauge(queue)
+        self._gauges: list[Gauge] = (
+            [self._jobs, Gauge.of_cost(queue)] if queue.rates.cost else [self._jobs]
+        )
         self._group_capacity = Capacity(queue.calendar, queue.rates.group)
         self._doomed_in_groups = 0
         self._groups_to_check: dict[Group, None] = {}
@@ -42,8 +46,12 @@ class RateForesight(Generic[E]):
         self._cut_short = False
         # Misses that were reported once, and are to be proven again after a withdrawal.
         self._reported = 0
-        # Whether the latest trial looked at every window that matters.
-        self.decided = False
+        self._searched_all = False
+
+    @property
+    def decided(self) -> bool:
+        """Whether the latest trial, if it found no obstacle, shows that there is none."""
+        return self._searched_all and not self._jobs.loose
 
     @property
     def exact(self) -> bool:
@@ -99,6 +107,21 @@ class RateForesight(Generic[E]):
             if ruled_out:
                 queue.rule_out(victim)
         return (entry,) if entry in victims else tuple(victims)
+
+    def spares(self, entry: E, gone: int, *, may_swap: bool) -> bool:
+        """Whether, by the count of jobs, the others can let this one go first.
+
+        With `may_swap`, it is enough that no more of them would miss than before.
+        """
+        queue, jobs = self._queue, self._jobs
+        # A window's capacity takes no account of the machines already used in this slot.
+        used = gone if queue.calendar.machines < UNBOUNDED_MACHINES else 0
+        if may_swap and (misses := self._allowed(jobs)):
+            return jobs.stays_under(misses - used, entry.deadline, _STEPS, 0)
+        jobs.loose = False
+        if jobs.at(entry.deadline).misses + used > 0:
+            return False
+        return jobs.stays_under(-used, entry.deadline, _STEPS, self._margin) and not jobs.loose
 
     def removed(self, entry: E, *, missed: bool = False) -> None:
         before, queue = self.misses, self._queue
@@ -167,7 +190,7 @@ class RateForesight(Generic[E]):
 
     def _obstacle(self, entry: E, *, nearest: bool = False) -> Proof | None:
         margin, group = self._margin, self._queue.group_of(entry)
-        self.decided = self.exact
+        self._searched_all, self._jobs.loose = self.exact, False
         if proof := self._hopeless(entry, margin):
             return proof
         steps = _STEPS_TO_ADMIT if self.exact else _STEPS
@@ -195,15 +218,17 @@ class RateForesight(Generic[E]):
                 if proof and proof.misses > allowed:
                     yield proof
                     allowed = self._allowed(gauge)
+            if not allowed and gauge.holds_all(entry.deadline, margin):
+                continue
             proof = None
             if (allowed or trial) and not nearest:
                 proof = self._guess(gauge, entry.deadline, allowed, margin)
             if proof is None:
                 rank = gauge.due.count(entry.deadline) - 1
-                most = _GROUP_STEPS if gauge.group else steps
+                most = steps if gauge is self._jobs else _FEW_STEPS
                 proof, rest = gauge.scan(rank, allowed, most, margin, first=True)
                 if rest is not None and gauge is self._jobs:
-                    self.decided = False
+                    self._searched_all = False
                     if not trial:
                         stale = self._stale_from
                         self._stale_from = rest if stale is None else min(stale, rest)
@@ -224,7 +249,8 @@ class RateForesight(Generic[E]):
             for gauge in self._gauges:
                 if proof := self._guess(gauge, since, self._allowed(gauge), 0):
                     yield proof
-                proof, rest = gauge.scan(queue.due.count(since - 1), self._allowed(gauge), _STEPS)
+                steps = _STEPS if gauge is self._jobs else _FEW_STEPS
+                proof, rest = gauge.scan(queue.due.count(since - 1), self._allowed(gauge), steps)
                 if proof:
                     yield proof
                 # Only an exact answer is worth a search of any length.
@@ -234,7 +260,7 @@ class RateForesight(Generic[E]):
                     self._cut_short = True
         for _ in range(min(len(self._groups_to_check), _GROUPS_A_PIECE)):
             group = self._groups_to_check.popitem()[0]
-            if proof := self._gauge_of(group).scan(0, group.doomed, _GROUP_STEPS)[0]:
+            if proof := self._gauge_of(group).scan(0, group.doomed, _FEW_STEPS)[0]:
                 yield proof
 
     def _guess(self, gauge: Gauge, since: int, allowed: int, margin: int) -> Proof | None:

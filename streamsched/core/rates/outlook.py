@@ -6,15 +6,16 @@ from typing import Any
 from streamsched.core.limits import NEVER, Limit, Window
 from streamsched.core.queue import E
 from streamsched.core.rates.capacity import Capacity
-from streamsched.core.rates.proofs import Gauge
-from streamsched.core.rates.queue import Group, RateQueue
+from streamsched.core.rates.groups import Group
+from streamsched.core.rates.proofs import Gauge, JobGauge
+from streamsched.core.rates.queue import RateQueue
 
 _GROUPS_SAMPLED = 8
 
 
 def upcoming(queue: RateQueue[E], until: int, most: int) -> list[E]:
     now = queue.now
-    most = min(most, Gauge.of_jobs(queue).room(now, until))
+    most = min(most, JobGauge(queue).room(now, until))
     if most <= 0:
         return []
     jobs: dict[E, None] = {}

@@ -1,18 +1,21 @@
 """Windows that hold more than the limits can pass, and how many jobs each must lose."""
 
 from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
-from streamsched.core.limits import Limit, Window
+from streamsched.core.limits import NEVER, Limit, Window
 from streamsched.core.model import RateWitness
 from streamsched.core.queue import Entry
 from streamsched.core.rates.backlog import Backlog
-from streamsched.core.rates.capacity import Capacity, before_margin
-from streamsched.core.rates.queue import Group, RateQueue
+from streamsched.core.rates.capacity import Capacity, before_margin, earliest_slots
+from streamsched.core.rates.groups import Group
+from streamsched.core.rates.queue import RateQueue
 
 _COUNTED_AHEAD = 256
+_COUNTED_OUT = 128
 
 
 @dataclass(slots=True)
@@ -47,12 +50,6 @@ class Gauge:
         self.due: Backlog = group.due if group else queue.due
 
     @classmethod
-    def of_jobs(cls, queue: RateQueue[Any]) -> "Gauge":
-        machines = queue.calendar.machines
-        windows = [*queue.job_windows, Window(Limit(machines, 1, f"machines {machines}"))]
-        return cls(queue, Capacity(queue.calendar, [each.limit for each in windows]), windows)
-
-    @classmethod
     def of_cost(cls, queue: RateQueue[Any]) -> "Gauge":
         capacity = Capacity(queue.calendar, queue.rates.cost)
         return cls(queue, capacity, queue.cost_windows, by_cost=True)
@@ -60,14 +57,23 @@ class Gauge:
     def room(self, start: int, end: int, margin: int = 0) -> int:
         if margin:
             end = before_margin(self._queue.calendar, end, margin)
-        return self._capacity.between(self.windows, start, end)
+        return self._capacity.between(
+            self.windows, start, end, start >= self._queue.own_history_from
+        )
 
     def at(self, end: int, margin: int = 0) -> Proof:
         """The window from now to `end`. Its `misses` may be none."""
         return Proof(self, self._queue.now, end, self._measure(end, 0, margin)[0])
 
     def scan(
-        self, rank: int, allowed: int, steps: int, margin: int = 0, *, first: bool = False
+        self,
+        rank: int,
+        allowed: int,
+        steps: int,
+        margin: int = 0,
+        *,
+        first: bool = False,
+        until: int = NEVER,
     ) -> tuple[Proof | None, int | None]:
         """The worst window, or the `first`, that ends from `rank` on and loses over `allowed`.
 
@@ -76,8 +82,7 @@ class Gauge:
         """
         due, found = self.due, None
         rank = max(rank, allowed)
-        while rank < due.size:
-            end = due.row(rank)[0]
+        while rank < due.size and (end := due.row(rank)[0]) < until:
             if (steps := steps - 1) < 0:
                 return found, end
             misses, rank = self._measure(end, allowed, margin)
@@ -86,6 +91,16 @@ class Gauge:
                 if first:
                     break
         return found, None
+
+    def holds_all(self, end: int, margin: int) -> bool:
+        """Whether every job would fit by `end`, which settles all windows that reach so far."""
+        load = self.due.cost if self.by_cost else self.due.size
+        return load <= self.room(self._queue.now, end, margin)
+
+    def stays_under(self, misses: int, until: int, steps: int, margin: int) -> bool:
+        """Whether each window that ends before `until` is sure to lose fewer jobs than `misses`."""
+        proof, rest = self.scan(0, misses - 1, steps, margin, first=True, until=until)
+        return proof is None and rest is None
 
     def ahead(self, entry: Entry, margin: int = 0) -> Proof | None:
         """The window of a job that is not yet released, if there are few enough jobs to count."""
@@ -166,3 +181,36 @@ class Gauge:
             parts.append(islice(each.rows(since), min(last, first + _COUNTED_AHEAD) - since))
         costs = [row[2].cost for row in chain(*parts) if row[2].release >= start]
         return len(costs), sum(costs)
+
+
+class JobGauge(Gauge):
+    """A lane's jobs by number. Where a cover may be loose, a small backlog is counted out."""
+
+    __slots__ = ("_forecast", "_more", "_state", "loose")
+
+    def __init__(self, queue: RateQueue[Any]) -> None:
+        machines = queue.calendar.machines
+        windows = [*queue.job_windows, Window(Limit(machines, 1, f"machines {machines}"))]
+        super().__init__(queue, Capacity(queue.calendar, [each.limit for each in windows]), windows)
+        # Set by each answer that may have been above the truth.
+        self.loose = False
+        self._state: tuple[int, int] | None = None
+        self._forecast: list[int] = []
+        self._more: Iterator[int] = iter(())
+
+    def room(self, start: int, end: int, margin: int = 0) -> int:
+        bound, queue = super().room(start, end, margin), self._queue
+        if not self._capacity.was_loose:
+            return bound
+        if len(queue) > _COUNTED_OUT:
+            self.loose = True
+            return bound
+        if self._state != (start, queue.revision):
+            self._state, self._forecast = (start, queue.revision), []
+            self._more = earliest_slots(queue.calendar, self.windows, start)
+        slots, end = self._forecast, before_margin(queue.calendar, end, margin)
+        while not slots or slots[-1] < end:
+            if len(slots) > len(queue):
+                return bound  # there is room for them all, either way
+            slots.append(next(self._more))
+        return bisect_left(slots, end)

@@ -4,7 +4,7 @@ Each limit says when a job could next go. A group offers the lane one job at a t
 while it is held back, so passing over its jobs costs nothing.
 """
 
-from bisect import bisect_left, insort
+from bisect import insort
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any, Generic
@@ -17,81 +17,13 @@ from streamsched.core.limits import NEVER, Rates, Window
 from streamsched.core.model import OnMiss
 from streamsched.core.queue import E, Entry
 from streamsched.core.rates.backlog import Backlog, Row
+from streamsched.core.rates.groups import Group, aimed_turn, discard, turn
 
-# A late job's turn comes after every other, as if its deadline were this much later.
-_LATE = NEVER
 _PIECE = 48
-
-
-def _turn(entry: Entry) -> Row:
-    if entry.late:
-        return entry.deadline + _LATE, entry.order, entry
-    assert entry.node is not None
-    return entry.node
-
-
-def _aimed_turn(entry: Entry) -> Row | None:
-    aim = entry.aim
-    if aim is None or aim >= entry.deadline or entry.late:
-        return None
-    return aim, entry.order, entry
 
 
 def _too_late(entry: Entry, slot: int) -> bool:
     return slot >= (NEVER // 2 if entry.late else entry.deadline)
-
-
-def _discard(rows: list[Any], row: Any) -> None:
-    index = bisect_left(rows, row)
-    if index < len(rows) and rows[index] == row:
-        del rows[index]
-
-
-class Group:
-    __slots__ = (
-        "aimed_offer",
-        "aims",
-        "doomed",
-        "due",
-        "free_at",
-        "line",
-        "name",
-        "offer",
-        "retried",
-        "size",
-        "timer",
-        "unanswered",
-        "windows",
-    )
-
-    def __init__(self, name: str, windows: list[Window]) -> None:
-        self.name = name
-        self.windows = windows
-        self.free_at = -NEVER
-        self.size = 0
-        self.due = Backlog()
-        # Its released jobs by turn or, if it is ordered, all its jobs by their place in it.
-        self.line: list[tuple[Any, ...]] = []
-        self.aims: list[Row] = []
-        self.offer: Row | None = None
-        self.aimed_offer: Row | None = None
-        # Its row among the held groups, or among the idle ones.
-        self.timer: tuple[SortedList[tuple[int, str]], tuple[int, str]] | None = None
-        self.unanswered: tuple[Entry, ...] = ()
-        self.retried: Entry | None = None
-        # How many of its jobs its own limits are known to rule out.
-        self.doomed = 0
-
-    def copy_of_ledger(self) -> "Group":
-        twin = Group(self.name, [window.copy() for window in self.windows])
-        twin.free_at = self.free_at
-        return twin
-
-    def clear_at(self, now: int) -> int:
-        """When nothing that it has sent counts any more."""
-        for window in self.windows:
-            now = window.next_free(now, window.limit.amount)
-        return now
 
 
 class RateQueue(Generic[E]):
@@ -127,13 +59,17 @@ class RateQueue(Generic[E]):
         self.held: SortedList[tuple[int, str]] = SortedList()
         self.idle: SortedList[tuple[int, str]] = SortedList()
         self.mark = mark
+        # Rises with every change to the ledgers.
+        self.revision = 0
+        # From this slot on, no dispatch counts that was made under other limits.
+        self.own_history_from = -NEVER
         self._has_groups = ordered or bool(rates.group)
         self._groups_of_size: defaultdict[int, int] = defaultdict(int)
         self._ruled_out: set[E] = set()
         self._passed_over: set[E] = set()
         self._unreleased: set[E] = set()
         # Those ruled out or passed over by the limits since the latest slot began.
-        self._doubtful: list[E] = []
+        self._doubtful: dict[E, None] = {}
 
     def __len__(self) -> int:
         return self.due.size + self.ruled_out.size + len(self.late)
@@ -183,6 +119,7 @@ class RateQueue(Generic[E]):
         self.charge(self.now, entry.cost, entry.group)
 
     def charge(self, slot: int, cost: int, name: str | None) -> None:
+        self.revision += 1
         for window in self.job_windows:
             window.charge(slot, 1)
         for window in self.cost_windows:
@@ -194,6 +131,7 @@ class RateQueue(Generic[E]):
 
     def adjust(self, entry: E, slot: int, times: int) -> None:
         """Count a job once more, or once less, in a recent slot."""
+        self.revision += 1
         for window in self.job_windows:
             window.adjust(slot, times)
         for window in self.cost_windows:
@@ -222,8 +160,8 @@ class RateQueue(Generic[E]):
         """Set apart a job that is sure to miss, so that it is counted once. Its turn stays."""
         self._ruled_out.add(entry)
         if self.calendar.next_open(max(self.now, entry.release)) < entry.deadline:
-            self._doubtful.append(entry)
-        self.due.remove(row := _turn(entry))
+            self._doubtful[entry] = None
+        self.due.remove(row := turn(entry))
         self.ruled_out.add(row, entry.cost, 0)
 
     def start_slot(self) -> None:
@@ -233,12 +171,11 @@ class RateQueue(Generic[E]):
         """Take back a dispatch of the latest slot, and with it what it seemed to rule out."""
         self.adjust(entry, slot, -1)
         self.finish(entry)
-        doubtful, self._doubtful = self._doubtful, []
+        doubtful, self._doubtful = self._doubtful, {}
         for job in doubtful:
-            if job in self._ruled_out or job in self._passed_over:
-                retried = self.is_retried(job)
-                self._take_out(job)
-                self.add(job, retried=retried)
+            retried = self.is_retried(job)
+            self._take_out(job)
+            self.add(job, retried=retried)
 
     def is_retried(self, entry: E) -> bool:
         return (group := self.group_of(entry)) is not None and group.retried is entry
@@ -265,7 +202,7 @@ class RateQueue(Generic[E]):
                 # It loses its turn for good. In an ordered group it still holds back the rest.
                 self._leave(entry, group := self.group_of(entry))
                 self._passed_over.add(entry)
-                self._doubtful.append(entry)
+                self._doubtful[entry] = None
                 if group:
                     self._refresh(group)
                 yield None
@@ -361,6 +298,7 @@ class RateQueue(Generic[E]):
     def _take_out(self, entry: E) -> Group | None:
         group, row = self.group_of(entry), entry.node
         assert row is not None
+        self._doubtful.pop(entry, None)
         if entry in self._unreleased:
             self._unreleased.remove(entry)
             self.waiting.remove((entry.release, entry.order, entry))
@@ -382,30 +320,30 @@ class RateQueue(Generic[E]):
             if not entry.late:
                 group.due.remove(row)
             if self.ordered:
-                _discard(group.line, (entry.place_in_group, entry))
+                discard(group.line, (entry.place_in_group, entry))
                 group.retried = None if group.retried is entry else group.retried
         entry.node = None
         return group
 
     def _enter(self, entry: E, group: Group | None) -> None:
         if group is None:
-            self.ready.add(_turn(entry))
-            if aimed := _aimed_turn(entry):
+            self.ready.add(turn(entry))
+            if aimed := aimed_turn(entry):
                 self.aimed.add(aimed)
         elif not self.ordered:
-            insort(group.line, _turn(entry))
-            if aimed := _aimed_turn(entry):
+            insort(group.line, turn(entry))
+            if aimed := aimed_turn(entry):
                 insort(group.aims, aimed)
 
     def _leave(self, entry: E, group: Group | None) -> None:
         if group is None:
-            self.ready.remove(_turn(entry))
-            if self.aimed and (aimed := _aimed_turn(entry)):
+            self.ready.remove(turn(entry))
+            if self.aimed and (aimed := aimed_turn(entry)):
                 self.aimed.remove(aimed)
         elif not self.ordered:
-            _discard(group.line, _turn(entry))
-            if group.aims and (aimed := _aimed_turn(entry)):
-                _discard(group.aims, aimed)
+            discard(group.line, turn(entry))
+            if group.aims and (aimed := aimed_turn(entry)):
+                discard(group.aims, aimed)
 
     def _recharged(self, group: Group) -> None:
         group.free_at = -NEVER
@@ -426,8 +364,8 @@ class RateQueue(Generic[E]):
         elif not self.ordered:
             offer, aimed = group.line[0], group.aims[0] if group.aims else None
         elif (head := self.head(group)).release <= self.now and head not in self._passed_over:
-            offer = (group.due.first()[0], head.order, head) if group.due.size else _turn(head)
-            aimed = _aimed_turn(head)
+            offer = (group.due.first()[0], head.order, head) if group.due.size else turn(head)
+            aimed = aimed_turn(head)
         if offer != group.offer:
             _swap(self.ready, group.offer, offer)
             group.offer = offer

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from heapq import merge
-from itertools import chain, islice
-from typing import Any, Generic, cast
+from itertools import chain
+from typing import Any, Generic
 
 from streamsched.core.calendar import Calendar
 from streamsched.core.interface import Conflict, Loss
@@ -15,13 +15,10 @@ from streamsched.core.rates.assurance import Assurance
 from streamsched.core.rates.capacity import open_slots
 from streamsched.core.rates.foresight import RateForesight
 from streamsched.core.rates.queue import RateQueue
-from streamsched.core.rates.rehearsal import StandIn
 from streamsched.core.rates.seating import SeatForesight
+from streamsched.core.rates.trials import Trials
 
 _PASSED_OVER_A_PIECE = 32
-_JUMPS_TRIED = 3
-_PROOFS_FOLLOWED = 24
-_DEADLINES_GUESSED = 8
 
 
 def _weakness(entry: Entry) -> tuple[int, int, int, Entry]:
@@ -50,7 +47,7 @@ class RateScheduler(Generic[E]):
         self.calendar = calendar
         self.rates = rates
         self.now = now
-        self._overload = overload if foresee else "warn"
+        self._overload = overload
         mark: Callable[[E], Any] = _weakness if overload == "shed" else self._span
         self._queue = queue = RateQueue(
             calendar, rates, now, ordered=ordered, acks=acks, on_miss=on_miss, mark=mark
@@ -58,8 +55,10 @@ class RateScheduler(Generic[E]):
         self._assurance = Assurance(queue, margin, spans_marked=overload != "shed")
         by_slots = not rates and calendar.machines < UNBOUNDED_MACHINES
         self._foresight: RateForesight[E] | SeatForesight[E] | None = None
+        self._trials: Trials[E] | None = None
         if foresee:
             self._foresight = (SeatForesight if by_slots else RateForesight)(queue, margin)
+            self._trials = Trials(queue, self._foresight, self._assurance, overload == "reject")
         # The slot in which each job of the latest run is counted.
         self._sent: dict[E, int] = {}
         self._unreported: Loss | None = None
@@ -85,39 +84,20 @@ class RateScheduler(Generic[E]):
         return self._foresight.witness(doomed) if self._foresight else None
 
     def would_overload(self, entry: E) -> Conflict[E] | None:
-        probe = cast(E, StandIn.newest(entry, entry.deadline))
-        self._queue.add(probe)
-        conflict = self._obstacle(probe, admitting=False)
-        self._queue.remove(probe)
-        return conflict
+        return self._trials.would_overload(entry) if self._trials else None
 
     def earliest_deadline(self, entry: E) -> int:
         """Where there is no proof either way this is a guess, with room to spare."""
-        queue, foresight = self._queue, self._foresight
-        start = max(self.now, entry.release)
-        free = queue.lane_free(entry.cost, start)
-        deadline = (free if free < NEVER // 2 else start) + 1
-        proofs = guesses = 0
-        while foresight and guesses < _DEADLINES_GUESSED:
-            queue.add(probe := cast(E, StandIn.newest(entry, deadline)))
-            later = foresight.later_deadline(probe)
-            fits = later is None and self._is_kept(probe, admitting=False)
-            queue.remove(probe)
-            if fits:
-                break
-            if later is not None and (proofs := proofs + 1) <= _PROOFS_FOLLOWED:
-                deadline = max(later, deadline + 1)
-            else:
-                guesses += 1
-                deadline = max(later or deadline, deadline + (deadline - start) * 2**guesses // 2)
-        return deadline
+        if self._trials is None:
+            return max(self.now, entry.release) + 1
+        return self._trials.earliest_deadline(entry)
 
     def admit(self, entry: E) -> Conflict[E] | None:
-        if self._overload == "warn" or entry.late:
+        if self._overload == "warn" or entry.late or self._trials is None:
             return self.place(entry)
         queue = self._queue
         queue.add(entry, retried=(retried := queue.finish(entry)))
-        if (conflict := self._obstacle(entry, admitting=True)) is None:
+        if (conflict := self._trials.obstacle(entry, admitting=True)) is None:
             return self._added(entry, assured=self._overload == "reject")
         assert self._foresight is not None
         victims = self._foresight.victims(entry) if self._overload == "shed" else ()
@@ -177,6 +157,7 @@ class RateScheduler(Generic[E]):
     def charge(self, slot: int, cost: int, group: str | None) -> None:
         """Count a past dispatch. Give them oldest first, before any job."""
         self._queue.charge(slot, cost, group)
+        self._queue.own_history_from = slot + self.rates.widest
 
     def delay(self, entry: E, slot: int) -> None:
         """A job of the latest run really left in this later slot."""
@@ -229,7 +210,7 @@ class RateScheduler(Generic[E]):
         self, to: int, room: int | None = None, unready: Callable[[E], bool] | None = None
     ) -> Iterator[E | None]:
         """`unready` is not used: under a limit, passing a job over is seldom plainly harmless."""
-        queue, foresight = self._queue, self._foresight
+        queue, foresight, trials = self._queue, self._foresight, self._trials
         while queue.has_timers_due():
             if queue.release_some() or queue.has_timers_due():
                 yield None
@@ -251,8 +232,7 @@ class RateScheduler(Generic[E]):
                 harmless = False
                 self._assurance.disturbed()
                 break
-            if queue.aimed and (entry := self._out_of_turn(first)):
-                harmless = False
+            if queue.aimed and trials and (entry := trials.out_of_turn(first, len(sent))):
                 self._assurance.disturbed()
             else:
                 queue.dispatch(entry := first)
@@ -327,37 +307,6 @@ class RateScheduler(Generic[E]):
             return None
         self._assurance.added(entry, assured=assured)
         return self._foresight.added(entry) if self._foresight else None
-
-    def _obstacle(self, entry: E, *, admitting: bool) -> Conflict[E] | None:
-        if self._foresight is None or entry.late:
-            return None
-        if witness := self._foresight.obstacle(entry):
-            return Conflict(witness)
-        return None if self._is_kept(entry, admitting=admitting) else Conflict(None)
-
-    def _is_kept(self, entry: E, *, admitting: bool) -> bool:
-        """For a job that nothing is proven to stand in the way of."""
-        if self._overload != "reject":
-            return True
-        if self._foresight and self._foresight.decided:
-            if admitting:
-                self._assurance.decided()
-            return True
-        return self._assurance.keeps(entry, admitting=admitting)
-
-    def _out_of_turn(self, first: E) -> E | None:
-        """Dispatch a job ahead of the most urgent, for the sake of its key's aim."""
-        queue = self._queue
-        turn, promised = queue.ready[0][:2], self._overload == "reject"
-        for aim, order, rival in list(islice(queue.aimed, _JUMPS_TRIED)):
-            if rival is first or (aim, order) > turn:
-                break
-            # Where a miss is certain, keys take turns at it; a job with no key keeps its place.
-            if queue.lane_free(rival.cost, self.now) == self.now and self._assurance.jump(
-                rival, len(self._sent), may_swap=first.aim is not None, promised=promised
-            ):
-                return cast(E, rival)
-        return None
 
     def _move(self, now: int, *, harmless: bool) -> None:
         if now > self.now:

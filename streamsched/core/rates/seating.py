@@ -50,6 +50,12 @@ class SeatForesight(Generic[E]):
         view = self._blocking_view(entry)
         return (cast(E, view.victim(entry)),) if view else ()
 
+    def spares(self, entry: E, gone: int, *, may_swap: bool) -> bool:
+        view = self._views[0]
+        spared = view.remove_for_front(entry, may_swap=may_swap)
+        view.add(entry)
+        return spared
+
     def removed(self, entry: E, *, missed: bool = False) -> None:
         for view in self._views:
             view.remove(entry)

@@ -34,8 +34,7 @@ class WaitBound:
         self._queue = queue
         self._margin = margin
         self._spans_marked = spans_marked
-        limits = queue.rates.jobs + queue.rates.cost + queue.rates.group
-        self.widest = max((limit.window for limit in limits), default=1)
+        self.widest = queue.rates.widest
 
     def unsure(self, now: int, first: int, last: int, extremes: Extremes) -> int | None:
         """A deadline after which every job in these ranks is sure to go. None if all are."""

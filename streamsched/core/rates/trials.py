@@ -1,0 +1,103 @@
+"""Tries a change on the queue before it is made: an arrival, or a job sent out of turn."""
+
+from itertools import islice
+from typing import Generic, cast
+
+from streamsched.core.interface import Conflict
+from streamsched.core.limits import NEVER
+from streamsched.core.queue import E
+from streamsched.core.rates.assurance import FEW, Assurance
+from streamsched.core.rates.foresight import RateForesight
+from streamsched.core.rates.queue import RateQueue
+from streamsched.core.rates.rehearsal import StandIn
+from streamsched.core.rates.seating import SeatForesight
+
+_JUMPS_TRIED = 3
+_PROOFS_FOLLOWED = 24
+_DEADLINES_GUESSED = 8
+
+
+class Trials(Generic[E]):
+    """A lane that `promises` must keep every job that it has admitted."""
+
+    def __init__(
+        self,
+        queue: RateQueue[E],
+        foresight: RateForesight[E] | SeatForesight[E],
+        assurance: Assurance[E],
+        promises: bool,
+    ) -> None:
+        self._queue = queue
+        self._foresight = foresight
+        self._assurance = assurance
+        self._promises = promises
+
+    def out_of_turn(self, first: E, gone: int) -> E | None:
+        """Dispatch a job ahead of `first` for its key's aim, after `gone` others in this slot."""
+        queue = self._queue
+        turn = queue.ready[0][:2]
+        for aim, order, rival in list(islice(queue.aimed, _JUMPS_TRIED)):
+            if rival is first or (aim, order) > turn:
+                break
+            fits = queue.lane_free(rival.cost, queue.now) == queue.now
+            if fits and not queue.is_ruled_out(rival) and self._jump(rival, first, gone):
+                return cast(E, rival)
+        return None
+
+    def would_overload(self, entry: E) -> Conflict[E] | None:
+        probe = cast(E, StandIn.newest(entry, entry.deadline))
+        self._queue.add(probe)
+        conflict = self.obstacle(probe, admitting=False)
+        self._queue.remove(probe)
+        return conflict
+
+    def earliest_deadline(self, entry: E) -> int:
+        queue, foresight = self._queue, self._foresight
+        start = max(queue.now, entry.release)
+        free = queue.lane_free(entry.cost, start)
+        deadline = (free if free < NEVER // 2 else start) + 1
+        proofs = guesses = 0
+        while guesses < _DEADLINES_GUESSED:
+            queue.add(probe := cast(E, StandIn.newest(entry, deadline)))
+            later = foresight.later_deadline(probe)
+            fits = later is None and self._is_kept(probe, admitting=False)
+            queue.remove(probe)
+            if fits:
+                break
+            if later is not None and (proofs := proofs + 1) <= _PROOFS_FOLLOWED:
+                deadline = max(later, deadline + 1)
+            else:
+                guesses += 1
+                deadline = max(later or deadline, deadline + (deadline - start) * 2**guesses // 2)
+        return deadline
+
+    def obstacle(self, entry: E, *, admitting: bool) -> Conflict[E] | None:
+        """For a job that is in the queue, and of which foresight has not been told."""
+        if entry.late:
+            return None
+        if witness := self._foresight.obstacle(entry):
+            return Conflict(witness)
+        return None if self._is_kept(entry, admitting=admitting) else Conflict(None)
+
+    def _is_kept(self, entry: E, *, admitting: bool) -> bool:
+        """For a job that nothing is proven to stand in the way of."""
+        if not self._promises:
+            return True
+        if self._foresight.decided:
+            if admitting:
+                self._assurance.decided()
+            return True
+        return self._assurance.keeps(entry, admitting=admitting)
+
+    def _jump(self, entry: E, first: E, gone: int) -> bool:
+        queue, foresight = self._queue, self._foresight
+        # Where a miss is certain, keys take turns at it; a job with no key keeps its place.
+        may_swap = first.aim is not None and not self._promises
+        crowded = foresight.misses and queue.due.size > FEW and entry.cost <= first.cost
+        if not (foresight.exact or (may_swap and crowded)):
+            return self._assurance.jump(entry, gone, may_swap=may_swap, promised=self._promises)
+        if not foresight.spares(entry, gone, may_swap=may_swap):
+            return False
+        self._assurance.decided()
+        queue.dispatch(entry)
+        return True
