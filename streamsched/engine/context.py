@@ -24,6 +24,8 @@ class Context:
     now_ns: int
     # The latest time seen. It is ahead of `now_ns` while a small step back is waited out.
     latest_ns: int
+    # Limits count in steady time, which no step of the clock moves. It is `now_ns - skew_ns`.
+    skew_ns: int = 0
     # False while the broker is away or the service is stopping.
     dispatching: bool = False
     # How far ahead permits reach, and whether waiting for a commit would make a slot late.

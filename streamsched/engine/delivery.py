@@ -19,8 +19,7 @@ class Delivery:
         self._outbox = engine.outbox
         self._lanes = engine.lanes
 
-    def connected(self, now_ns: int) -> None:
-        self._engine.set_time(now_ns)
+    def connected(self) -> None:
         self._engine.context.dispatching = True
         for lane in self._lanes.open.values():
             lane.connected()
@@ -33,32 +32,32 @@ class Delivery:
             if lane.busy:
                 self._lanes.touch(lane)
 
-    def disconnected(self) -> None:
+    def disconnected(self, steady_ns: int) -> None:
         self._engine.context.dispatching = False
         first = self._outbox.oldest_in_flight()
         if first and (first.channel == FORWARD or len(first.body) > _SUSPECT_BYTES):
             first.hang_ups += 1
             if first.hang_ups >= _HANG_UPS:
-                self.confirmed(first, _HANGS_UP)
+                self.confirmed(first, _HANGS_UP, steady_ns)
         for message in self._outbox.reset():
             assert message.attempt
-            (lane := self._lanes.open[message.lane]).cut_off(message.attempt)
+            (lane := self._lanes.open[message.lane]).cut_off(message.attempt, steady_ns)
             self._lanes.touch(lane)
         self.stop_dispatching()
 
     def can_send(self, room: int) -> bool:
         return self._outbox.can_send(room) or (room > 0 and self._lanes.can_hand_over)
 
-    def next_message(self, now_ns: int, room: int) -> Outgoing | None:
+    def next_message(self, now_ns: int, steady_ns: int, room: int) -> Outgoing | None:
         """The next message to publish. The caller owes `confirmed` or `disconnected` for it."""
         outbox = self._outbox
         if message := outbox.take_paced(now_ns):
             return message
-        if self._lanes.hand_over(now_ns):
+        if self._lanes.hand_over(now_ns, steady_ns):
             return outbox.take_paced(now_ns)
         return outbox.take_unpaced(now_ns, room)
 
-    def confirmed(self, message: Outgoing, refusal: str | None) -> None:
+    def confirmed(self, message: Outgoing, refusal: str | None, steady_ns: int) -> None:
         # A refused alarm may be the only word of a job's end, so it is kept and sent again.
         alarm = refusal is not None and message.channel == "alarms"
         bare = _without_payload(message.body) if alarm and refusal in _UNSENDABLE else None
@@ -70,11 +69,11 @@ class Delivery:
         if refusal is not None:
             log.error("broker.publish_refused", topic=message.topic, cause=refusal)
             if message.about and (lane := self._lanes.open.get(message.lane)):
-                lane.refused(message, f"the broker refused {message.topic}: {refusal}")
+                lane.refused(message, f"the broker refused {message.topic}: {refusal}", steady_ns)
                 self._lanes.touch(lane)
         elif message.attempt:
             sender = self._lanes.open[message.lane]
-            if sender.confirmed(message.attempt):
+            if sender.confirmed(message.attempt, steady_ns):
                 self._lanes.touch(sender)
 
 

@@ -45,6 +45,8 @@ class Engine:
         self.settings = settings
         self.context = context = Context.create(settings, now_ns, new_id)
         context.latest_ns = service.clock_ns
+        # A clock that is behind the journal's has been set back, by at least that much.
+        context.skew_ns = service.skew_ns + min(0, now_ns - service.clock_ns)
         self.outbox = context.outbox
         self.inbox = Inbox(context)
         self.lanes = Lanes(context)
@@ -74,6 +76,12 @@ class Engine:
         elif now_ns < context.latest_ns:
             return
         context.latest_ns = now_ns
+
+    def set_skew(self, skew_ns: int) -> None:
+        """The wall clock has been stepped."""
+        self.context.skew_ns = skew_ns
+        self.context.changes.tables.setdefault(rows.SERVICE, {})
+        self.context.changes.awaited = True
 
     def tick(self) -> str | None:
         """Serve one wall lane that is due, if there is one."""
@@ -129,11 +137,14 @@ class Engine:
         return bool(changes.tables or changes.lanes or changes.awaited)
 
     def seal(self) -> Batch:
-        changes, reader = self.context.changes, self._reader
+        context, changes, reader = self.context, self.context.changes, self._reader
         for name in changes.lanes:
             changes.tables[rows.LANES][name] = self.lanes.open[name].row()
         if changes.tables:
-            service = rows.ServiceRow(self.context.latest_ns, reader.stray_seq, reader.unopened_seq)
+            seqs = reader.stray_seq, reader.unopened_seq
+            # While a step back is waited out, the skew is given as of `latest_ns`.
+            skew_ns = context.skew_ns + context.latest_ns - context.now_ns
+            service = rows.ServiceRow(context.latest_ns, *seqs, skew_ns)
             changes.tables[rows.SERVICE] = service._asdict()
         return Batch(changes.batch, changes.seal(), self.inbox.seal())
 

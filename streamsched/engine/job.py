@@ -24,6 +24,8 @@ class Options(NamedTuple):
     encoding: Encoding | None = None
     recurring: str | None = None
     replaced: str | None = None  # kept so that a repeat of the job can say so again
+    group: str | None = None
+    cost: int = 1
 
 
 class Progress(NamedTuple):
@@ -34,6 +36,9 @@ class Progress(NamedTuple):
     maybe_dispatched: bool = False
     superseded: bool = False
     answer_by: int = 0  # the tick at which a worker's silence counts as failure
+    machine: int | None = None  # of its last attempt, on a lane with workers
+    not_before: int = 0  # the tick before which its retry may not go
+    first_release: int | None = None  # its release, if that or a hold has put it off
 
 
 # Most jobs share these two, and so spend no memory on either.
@@ -79,6 +84,34 @@ class Job(Entry):
         self.release_at, self.deadline_at, self.relative = window
         self.release = now if window.release is None else max(now, timebase.up(window.release))
         self.deadline = timebase.down(window.deadline)
+        if self.progress.first_release is not None:
+            self.progress = self.progress._replace(first_release=None)
+
+    def renumber(self, window: Window, timebase: Timebase, now: int) -> None:
+        """Follow slots that have new numbers. A retry stays ahead of the jobs behind it."""
+        self.set_window(window, timebase, now)
+        if self.progress.attempt > self.progress.excused and self.release == now:
+            self.release = now - 1
+
+    def put_off(self, slot: int) -> None:
+        """Release it no earlier than `slot`, in the place of any earlier such call."""
+        own = self.place_in_group[0]
+        self.release = max(own, slot)
+        if (first := own if slot > own else None) != self.progress.first_release:
+            self.progress = self.progress._replace(first_release=first)
+
+    @property
+    def cost(self) -> int:
+        return self.options.cost
+
+    @property
+    def group(self) -> str | None:
+        return self.options.group
+
+    @property
+    def place_in_group(self) -> tuple[int, int]:
+        first = self.progress.first_release
+        return self.release if first is None else first, self.order
 
 
 @dataclass(slots=True)

@@ -45,12 +45,12 @@ class Lanes:
     def waits_for_commit(self) -> bool:
         return bool(self._held_up)
 
-    def hand_over(self, now_ns: int) -> bool:
+    def hand_over(self, now_ns: int, steady_ns: int) -> bool:
         """Have one lane put a dispatch in the outbox, and say whether any could."""
         leaving = self._leaving
         while leaving:
             slot_ns, _, lane = leaving[0]
-            if (handed := lane.hand_over(now_ns)) and lane.has_leaving:
+            if (handed := lane.hand_over(now_ns, steady_ns)) and lane.has_leaving:
                 heapreplace(leaving, (slot_ns, next(self._turns), lane))
             else:
                 self._in_leaving.remove(heappop(leaving)[2])

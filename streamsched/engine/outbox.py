@@ -27,6 +27,7 @@ class Attempt:
     slot: int
     starts_ns: int
     unconfirmed: int = 0
+    charge: int | None = None  # its entry in the lane's meter
 
 
 @dataclass(slots=True, eq=False)

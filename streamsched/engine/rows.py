@@ -31,6 +31,8 @@ class LaneTables(NamedTuple):
     recurring: str
     payloads: str
     seqs: str  # of the dispatch topics of single machines
+    sent: str  # recent dispatches, for the lane's limits
+    holds: str  # the tick until which each group is held
 
 
 def tables_of(lane: str) -> LaneTables:
@@ -57,6 +59,7 @@ class ServiceRow(NamedTuple):
     clock_ns: int
     stray_seq: int = 0  # of receipts for lanes that do not exist
     unopened_seq: int = 0  # the highest that has been dropped from `unopened`
+    skew_ns: int = 0  # how far the wall clock has been stepped ahead of steady time
 
 
 class LaneRow(NamedTuple):
@@ -74,6 +77,13 @@ class LaneRow(NamedTuple):
     skipped_seqs: int = 0  # dispatch seqs that they may have used, over all crashes
     machines_used: int = 0  # in slot `now`, of a stream or manual lane
     rescaling: bool = False  # some jobs' rows may still count in slots of another length
+    rotation: tuple[int, int | None] = (0, None)  # the next machine, and one passed over
+
+
+class SentRow(NamedTuple):
+    at: int  # in steady time on a wall lane; otherwise the slot
+    cost: int
+    group: str | None
 
 
 class Ended(NamedTuple):

@@ -16,6 +16,7 @@ class AsyncioHost:
     """Does nothing until it is given a `turn`, and nothing more once it has failed or is closed."""
 
     now_ns = staticmethod(time.time_ns)
+    steady_ns = staticmethod(time.monotonic_ns)
 
     def __init__(self) -> None:
         self._events = asyncio.get_running_loop()

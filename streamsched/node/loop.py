@@ -30,6 +30,7 @@ _MESSAGES_A_TURN = 128
 # With this much waiting for a slow disk, clean-up pauses, and then reading.
 _COPYING_STAGED_BYTES = MEBIBYTE
 _READING_STAGED_BYTES = 4 * MEBIBYTE
+_LEAST_STEP_NS = MILLISECOND_NS // 2
 _SLOW_STEP_NS = 100 * MILLISECOND_NS
 _SLOW_STEP_QUIET_NS = 10 * SECOND_NS
 
@@ -45,6 +46,9 @@ class Host(Protocol):
     """What the loop runs on."""
 
     def now_ns(self) -> int: ...
+
+    def steady_ns(self) -> int:
+        """A clock that never steps."""
 
     def sleep(self, length_ns: int) -> None:
         """Block, to wake more exactly than `wake_at` can."""
@@ -75,6 +79,7 @@ class Loop:
         self._host = host
         self._timings = timings
         self._entitled = entitled
+        self._steady_base_ns = host.now_ns() - engine.context.skew_ns - host.steady_ns()
         self._publisher: Publisher | None = None
         self._put_off_ns: int | None = None
         self._survey: Iterator[int] | None = None
@@ -91,7 +96,8 @@ class Loop:
 
     def connected(self, publisher: Publisher) -> None:
         self._publisher = publisher
-        self._delivery.connected(self._host.now_ns())
+        self._now()
+        self._delivery.connected()
         self._host.wake_at(0)
 
     def stop_dispatching(self) -> None:
@@ -101,7 +107,7 @@ class Loop:
     def disconnected(self) -> None:
         """What was taken in is still stored, since a broker that crashed will not send it again."""
         self._publisher = None
-        self._delivery.disconnected()
+        self._delivery.disconnected(self._steady_ns())
         self._host.wake_at(0)
 
     def stop_working(self) -> None:
@@ -114,7 +120,7 @@ class Loop:
         self._host.wake_at(0)
 
     def confirmed(self, message: Outgoing, refusal: str | None) -> None:
-        self._delivery.confirmed(message, refusal)
+        self._delivery.confirmed(message, refusal, self._steady_ns())
         self._host.wake_at(0)
 
     @property
@@ -239,9 +245,9 @@ class Loop:
         publisher, delivery = self._publisher, self._delivery
         if publisher is None or not (delivery.can_send(publisher.room) and self._entitled()):
             return
-        now_ns = self._host.now_ns()
+        now_ns, steady_ns = self._host.now_ns(), self._steady_ns()
         for room in range(publisher.room, 0, -1)[:_MESSAGES_A_TURN]:
-            if (message := delivery.next_message(now_ns, room)) is None:
+            if (message := delivery.next_message(now_ns, steady_ns, room)) is None:
                 break
             publisher.publish(message.topic, message.body, message, retain=message.retain)
             if message.attempt:
@@ -273,5 +279,15 @@ class Loop:
         return self.engine.context.dispatching and self.engine.lanes.timers.is_near(now_ns)
 
     def _now(self) -> int:
-        self.engine.set_time(now_ns := self._host.now_ns())
+        engine, now_ns = self.engine, self._host.now_ns()
+        if abs(now_ns - self._steady_ns() - engine.context.skew_ns) > _LEAST_STEP_NS:
+            # Being held up between the two clocks looks the same, so look again from both sides.
+            before_ns, now_ns, after_ns = self._steady_ns(), self._host.now_ns(), self._steady_ns()
+            skew_ns = now_ns - after_ns
+            if abs(skew_ns - engine.context.skew_ns) > _LEAST_STEP_NS + after_ns - before_ns:
+                engine.set_skew(skew_ns)
+        engine.set_time(now_ns)
         return now_ns
+
+    def _steady_ns(self) -> int:
+        return self._host.steady_ns() + self._steady_base_ns

@@ -22,6 +22,9 @@ class Witness(Model):
     jobs: int
     capacity: int
     margin: int | None = Field(None, description="Spare slots left out of `capacity`.")
+    limit: str | None = Field(None, description="On a rate lane; `capacity` is in its unit.")
+    cost: int | None = Field(None, description="The sum of the jobs' costs, for a `cost_rate`.")
+    group: str | None = Field(None, description="Whose jobs these are, for a `group_rate`.")
     start_time: AwareDatetime | None = None
     end_time: AwareDatetime | None = None
 
@@ -72,6 +75,8 @@ class JobMessage(LaneMessage):
     key: str | None = None
     recurring: str | None = None
     forward_to: str | None = None
+    group: str | None = None
+    cost: int = 1
     maybe_dispatched: bool = Field(False, description="An earlier attempt may have got through.")
     payload: Any = None
 
@@ -143,6 +148,24 @@ class Counts(Model):
     lost_slots: int = 0
 
 
+class LimitUse(Model):
+    """How full one limit is; for a `group_rate`, in the fullest of the groups that sent last."""
+
+    limit: str
+    used: int
+    amount: int
+
+
+class Wait(Model):
+    """What the most urgent job is waiting for."""
+
+    reason: str = Field(
+        description="A limit, or paused, held, max_unacked, blackout, release, order or slot."
+    )
+    until_slot: int | None = None
+    until: AwareDatetime | None = None
+
+
 class Status(LaneMessage):
     """A lane's clock, backlog and counts."""
 
@@ -162,6 +185,8 @@ class Status(LaneMessage):
     witness: Witness | None = None
     slack: int | None = Field(None, description="Slots left for the most urgent released job.")
     counts: Counts
+    limits: list[LimitUse] = []
+    waiting_for: Wait | None = None
 
 
 class Node(Model):

@@ -71,7 +71,7 @@ def read_request(item: object, channel: str, limits: Limits) -> Request:
     if not isinstance(op, str | None) or op not in models:
         ops = ", ".join(name for name in models if name)
         raise invalid("op", f"on {channel}, must be " + (f"one of {ops}" if ops else "left out"))
-    for field in ("id", "key", "ref"):
+    for field in ("id", "key", "ref", "group"):
         if (value := item.get(field)) is not None:
             if type(value) is int:
                 item[field] = value = str(value)

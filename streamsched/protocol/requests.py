@@ -9,6 +9,12 @@ MAX_MACHINES = 100_000
 Text = Annotated[str, Field(min_length=1)]
 Priority = Annotated[int, Field(ge=-(2**31), lt=2**31)]
 Machines = Annotated[int, Field(ge=1, le=MAX_MACHINES)]
+Cost = Annotated[int, Field(ge=1, le=2**53)]
+Rates = Annotated[
+    Any,
+    WithJsonSchema({"type": ["string", "array"], "items": {"type": "string"}}),
+    Field(description='A limit such as "30/1s", or a list of them; an empty list for none.'),
+]
 Encoding = Literal["json", "text", "base64"]
 
 # What a time means depends on the lane's clock, so the lane's timebase checks these.
@@ -42,6 +48,8 @@ class Cargo(Request):
     payload: Any = None
     forward_to: str | None = None
     encoding: Encoding | None = None
+    cost: Cost = 1
+    group: Text | None = None
 
 
 class Submit(Timed, Cargo):
@@ -66,6 +74,7 @@ class Amend(Timed):
     op: Literal["amend"]
     id: Text
     priority: Priority | None = None
+    cost: Cost | None = None
     payload: Any = None
 
 
@@ -107,6 +116,10 @@ class Ack(Request):
     status: Literal["done", "failed"]
     attempt: Annotated[int, Field(ge=1)] | None = None
     detail: str | None = None
+    retry_in: Span = None
+    hold: Literal["group", "lane"] | None = Field(
+        None, description="Nothing in it leaves for `retry_in`, and no attempt is spent."
+    )
 
 
 class Pause(Request):
@@ -121,6 +134,7 @@ class Resume(Request):
     """Ends a pause."""
 
     op: Literal["resume"]
+    holds: bool = Field(False, description="Also end the holds that workers have asked for.")
 
 
 class Configure(Request):
@@ -129,6 +143,9 @@ class Configure(Request):
     op: Literal["configure"]
     machines: Machines | None = None
     slot: Span = None
+    rate: Rates = None
+    cost_rate: Rates = None
+    group_rate: Rates = None
 
 
 # For each inbound channel, the request that each `op` names; None is an item with no `op`.

@@ -6,17 +6,28 @@ from fnmatch import fnmatchcase
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    model_validator,
+)
 
+from streamsched.core.limits import UNBOUNDED_MACHINES
 from streamsched.core.model import OnMiss, OverloadPolicy
 from streamsched.protocol import topics
 from streamsched.protocol.limits import Limits, SettingsModel, duration
 from streamsched.protocol.requests import Machines, Recur
 from streamsched.protocol.timebase import Timebase
 from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS, parse_duration
+from streamsched.settings import rates
 from streamsched.settings.blackouts import Blackout
 
 Name = Annotated[str, AfterValidator(topics.check_name)]
+RateList = Annotated[tuple[str, ...], BeforeValidator(rates.as_list)]
+_HORIZON_SLOTS: TypeAdapter[int] = TypeAdapter(Annotated[int, Field(ge=1, le=100_000)])
 
 
 def slot_length(value: object) -> int:
@@ -33,6 +44,18 @@ def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("must be a whole number")
     return value
+
+
+def _horizon(value: object) -> int | str:
+    """A number of slots, or a span with a unit."""
+    if isinstance(value, str) and not value.strip().isdigit():
+        parse_duration(value)
+        return value
+    return _HORIZON_SLOTS.validate_python(value)
+
+
+def _one_or_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def _check_pattern(pattern: str) -> str:
@@ -54,12 +77,30 @@ class LaneSettings(SettingsModel):
     forward_allow: tuple[Annotated[str, AfterValidator(topics.check_filter)], ...] = ()
     forward_spaces: bool = False
     dispatch_per_machine: bool = False
-    horizon: Annotated[int, Field(ge=1, le=100_000)] = 600
+    horizon: Annotated[int | str, PlainValidator(_horizon)] = 600
     blackouts: tuple[Blackout, ...] = ()
     recurring: tuple[Recur, ...] = ()
+    rate: RateList = ()
+    cost_rate: RateList = ()
+    group_rate: RateList = ()
+    max_unacked: Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)] | None = None
+    ordered: bool = False
+    retry_backoff: Annotated[tuple[Any, ...], BeforeValidator(_one_or_list)] = ()
 
     def timebase(self) -> Timebase:
         return Timebase(True, self.slot_ns) if self.clock == "wall" else Timebase(False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_rate_defaults(cls, values: Any) -> Any:
+        """On a rate lane a slot is only the resolution in time, and the limits are the capacity."""
+        if not (isinstance(values, dict) and any(values.get(name) for name in rates.SETTINGS)):
+            return values
+        if values.get("dispatch_per_machine") and "machines" not in values:
+            raise ValueError("dispatch_per_machine: on a rate lane it needs machines")
+        wall = values.get("clock", "wall") == "wall"
+        timing = {"slot": "1ms", "horizon": "1m"} if wall else {}
+        return {"machines": UNBOUNDED_MACHINES, **timing, **values}
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -69,6 +110,16 @@ class LaneSettings(SettingsModel):
                 _check(name, partial(_positive, timebase, value))
         for number, blackout in enumerate(self.blackouts):
             _check(f"blackouts[{number}]", partial(blackout.slots, timebase, 0, 0))
+        for name in rates.SETTINGS:
+            for text in getattr(self, name):
+                _check(name, partial(rates.read_limit, name, text, wall=timebase.wall))
+        for span in self.retry_backoff:
+            _check("retry_backoff", partial(timebase.span, span))
+        for name in ("max_unacked", "retry_backoff"):
+            if getattr(self, name) and self.ack_timeout is None:
+                raise ValueError(f"{name}: needs ack_timeout, or else no worker answers")
+        if isinstance(self.horizon, str) and not timebase.wall:
+            raise ValueError("horizon: must be a whole number of slots on this lane")
         if self.margin and (self.overload == "warn" or not timebase.wall):
             raise ValueError('margin: needs a wall lane with overload = "reject" or "shed"')
         if len({each.id for each in self.recurring}) < len(self.recurring):

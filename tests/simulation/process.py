@@ -105,6 +105,9 @@ class Process:
         self._step("clock")
         return self._timeline.wall
 
+    def steady_ns(self):
+        return self._timeline.now
+
     def sleep(self, length_ns):
         self._timeline.now += length_ns
         self._idle_turns = 0

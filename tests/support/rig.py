@@ -61,6 +61,9 @@ class _Host:
     def now_ns(self):
         return self._rig.now_ns
 
+    def steady_ns(self):
+        return self._rig.now_ns - self._rig.stepped_ns
+
     def sleep(self, length_ns):
         self._rig.now_ns = min(self._rig.now_ns + length_ns, self._rig.until_ns)
 
@@ -78,12 +81,14 @@ class Rig:
     """One lane, `a`, unless `settings` say otherwise. Wall slots are reported from the start."""
 
     room = 1000
+    stepped_ns = 0
 
     def __init__(self, *, settings=None, journal=None, start=START, **lane):
         self.now_ns = self.until_ns = self.start_ns = parse_instant(start, "")
         self.journal = journal or ListJournal()
         self.sent = defaultdict(list)
         self.acknowledged = []
+        self.left_at = []  # true seconds from the start, for each dispatch of `a`
         self.confirming = True
         self.committing = True
         self.refusing = ()
@@ -116,6 +121,11 @@ class Rig:
         self.loop.connected(self)
         self.wait(0)
 
+    def step_clock(self, seconds):
+        self.now_ns += round(seconds * 10**9)
+        self.stepped_ns += round(seconds * 10**9)
+        self.wait(0)
+
     def stop(self):
         """As on SIGTERM. A `restart` then finds nothing in doubt."""
         self.loop.stop_dispatching()
@@ -134,6 +144,8 @@ class Rig:
             _MODELS[topic.split("/")[2]].validate_json(payload, extra="forbid")
             payload = json.loads(payload)
         self.sent[topic.removeprefix("streamsched/")].append(payload)
+        if topic == "streamsched/a/dispatch":
+            self.left_at.append((self.now_ns - self.stepped_ns - self.start_ns) / 10**9)
 
     def flush(self):
         pass

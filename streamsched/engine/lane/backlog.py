@@ -1,18 +1,23 @@
 """A lane's pending jobs: who joins them, who leaves without running, and the alarms for both."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-from streamsched.core.gradual import empty_gradually
 from streamsched.core.interface import Conflict
 from streamsched.core.model import Witness
-from streamsched.engine.job import Job, Stage
+from streamsched.core.rates import RateScheduler
+from streamsched.engine.job import NO_OPTIONS, UNTRIED, Job, Stage
 from streamsched.engine.lane.capacity import Capacity
-from streamsched.engine.lane.context import JOBS_A_STEP, Fields, LaneContext, Steps
+from streamsched.engine.lane.context import JOBS_A_STEP, Fields, LaneContext, Steps, finish
 from streamsched.engine.lane.job_table import JobTable
+from streamsched.engine.lane.meter import Meter
 from streamsched.engine.lane.permits import Permits
 from streamsched.engine.lane.writer import MessageWriter
-from streamsched.protocol.parsing import Refusal
+from streamsched.protocol.parsing import Refusal, invalid
+from streamsched.protocol.times import MILLISECOND_NS
+
+# A rate lane's slots are so short that a few pass in any piece of work.
+_NOTABLE_LOSS_NS = 20 * MILLISECOND_NS
 
 
 class Backlog:
@@ -22,16 +27,22 @@ class Backlog:
         jobs: JobTable,
         writer: MessageWriter,
         capacity: Capacity,
+        meter: Meter,
         permits: Permits,
     ) -> None:
         now = lane.timebase.up(lane.engine.now_ns) if lane.wall else 0
         self.schedule = capacity.new_schedule(now)
+        # The same, if the lane has limits or ordered groups.
+        self.limited = self.schedule if isinstance(self.schedule, RateScheduler) else None
+        self.planned_skew_ns = lane.engine.skew_ns
         self._lane = lane
+        self._meter = meter
         self._jobs = jobs
         self._writer = writer
         self._capacity = capacity
         self._permits = permits
-        self._foretold: int | None = None
+        self._frozen: tuple[int, int] | None = None  # `foretold` and `pending`
+        finish(meter.set_rates(capacity.rates()))
 
     @property
     def now(self) -> int:
@@ -44,54 +55,94 @@ class Backlog:
     @property
     def foretold(self) -> int:
         """The misses still to come that have been warned of."""
-        return self.schedule.unavoidable_misses if self._foretold is None else self._foretold
+        return self._frozen[0] if self._frozen else self.schedule.unavoidable_misses
+
+    @property
+    def pending(self) -> int:
+        return self._frozen[1] if self._frozen else len(self.schedule)
 
     @contextmanager
     def rearranging(self) -> Iterator[int]:
-        """Keeps `foretold` as it was, for commits made while the schedule is taken apart."""
-        outer, self._foretold = self._foretold, self.foretold
+        """Keeps those two as they were, for commits and views while the schedule is apart."""
+        outer, self._frozen = self._frozen, (self.foretold, self.pending)
         try:
-            yield self._foretold
+            yield self.foretold
         finally:
-            self._foretold = outer
+            self._frozen = outer
 
-    def plan(self, now: int, jobs: Iterable[Job]) -> Steps:
-        """Start afresh with today's capacity, and those of `jobs` that are pending."""
-        schedule = self._capacity.new_schedule(now)
-        for number, job in enumerate(jobs, 1):
-            if job.stage is Stage.PENDING and self._jobs.is_live(job):
+    def plan(self, now: int, *, empty: bool = False) -> Steps:
+        """Start afresh, with today's capacity and what the limits have already been charged."""
+        lane, meter = self._lane, self._meter
+        if (rates := self._capacity.rates()) != meter.rates:
+            yield from meter.set_rates(rates)
+        old, schedule = self.schedule, self._capacity.new_schedule(now)
+        limited = schedule if isinstance(schedule, RateScheduler) else None
+        self.schedule, self.limited = schedule, limited
+        yield from old.dismantle()
+        self.planned_skew_ns, slot = lane.engine.skew_ns, 0
+        for number, sent in enumerate(meter.sent.values() if rates else (), 1):
+            slot = max(slot, lane.timebase.down(sent.at - lane.steady(0)))
+            if limited is not None:
+                limited.charge(slot, sent.cost, sent.group)
+            if not number % JOBS_A_STEP:
+                yield
+        for number, job in enumerate(() if empty else self._jobs.in_order(), 1):
+            if job.stage is Stage.PENDING:
+                self.put_off(job)
                 schedule.place(job)
+            elif limited is not None and lane.settings.ack_timeout is not None:
+                limited.occupy(job)
             if not number % JOBS_A_STEP:
                 yield
         while schedule.unsettled:
             schedule.settle()
             yield
-        old, self.schedule = self.schedule, schedule
-        yield from old.dismantle()
 
     def replan(self, cause: str, now: int | None = None) -> Steps:
-        jobs = list(self._jobs.live.values())
         with self.rearranging() as foretold:
-            yield from self.plan(self.now if now is None else now, jobs)
+            yield from self.plan(self.now if now is None else now)
         self.warn_beyond(foretold, cause)
-        yield from empty_gradually(jobs)
+
+    def follow_hold(self, group: str) -> Steps:
+        """Put off the pending jobs of a group that has been put on hold."""
+        with self.rearranging() as foretold:
+            for job in self._jobs.by_group.of(group):
+                if job.stage is Stage.PENDING:
+                    self.schedule.remove(job)
+                    self.put_off(job)
+                    self.schedule.place(job)
+                    self._jobs.save(job)
+                yield
+            while self.schedule.unsettled:
+                self.schedule.settle()
+                yield
+        self.warn_beyond(foretold, "held")
+
+    def require_affordable(self, cost: int) -> None:
+        for limit in self._meter.rates.cost:
+            if cost > limit.amount:
+                raise invalid("cost", f"{cost} is more than {limit.name} could ever let through")
 
     def warn_beyond(self, foretold: int, cause: str) -> None:
         misses = self.schedule.unavoidable_misses - foretold
         if misses > 0 and (witness := self.schedule.overfull_window()):
             self._warn(None, cause, witness, misses)
 
-    def settle_one(self, cause: str) -> bool:
+    def settle_one(self) -> bool:
         """Do a piece of the schedule's put-off work, and say whether there was any."""
         if not self.schedule.unsettled:
             return False
         if (loss := self.schedule.settle()) and loss.witness and loss.misses:
+            cause = "max_unacked" if self._lane.settings.max_unacked else "limits"
             self._warn(None, cause, loss.witness, loss.misses)
         return True
 
     def admit(self, job: Job, cause: str, instead_of: Job | None = None) -> None:
         """Queue a job, perhaps in place of a pending one, or raise a Refusal and change nothing."""
         self._jobs.require_room(job, instead_of)
+        if job.options is not NO_OPTIONS or job.progress is not UNTRIED:
+            self.require_affordable(job.cost)
+            self.put_off(job)
         if instead_of is None:
             conflict = self.schedule.admit(job)
         else:
@@ -105,6 +156,7 @@ class Backlog:
 
     def readmit(self, job: Job, cause: str) -> None:
         """Weigh a job that comes back like an arrival."""
+        self.put_off(job)
         if (conflict := self.schedule.admit(job)) and conflict.refused:
             self.fail(job, self.infeasible(job, conflict.witness))
         else:
@@ -112,15 +164,21 @@ class Backlog:
 
     def put_back(self, job: Job, cause: str) -> None:
         """Queue a job that comes back, whatever the policy."""
+        self.put_off(job)
         self._joined(job, self.schedule.place(job), cause)
 
     def infeasible(self, job: Job, witness: Witness | None) -> Refusal:
-        assert witness is not None
         earliest = self.schedule.earliest_deadline(job)
-        fields = {"witness": self.describe(witness), "earliest_deadline_slot": earliest}
+        fields: Fields = {"earliest_deadline_slot": earliest}
         if self._lane.wall:
             fields["earliest_deadline"] = self._lane.timebase.text(earliest)
-        detail = f"its window is full: jobs {witness.jobs}, capacity {witness.capacity}"
+        if witness is None:
+            detail = "the lane cannot be sure to keep every deadline with it, but has no proof"
+            return Refusal("infeasible", detail, **fields)
+        fields["witness"] = shown = self.describe(witness)
+        need = f"cost {shown['cost']}" if "cost" in shown else f"jobs {witness.jobs}"
+        under = f" under {shown['limit']}" if "limit" in shown else ""
+        detail = f"its window is full{under}: {need}, capacity {witness.capacity}"
         return Refusal("infeasible", detail, **fields)
 
     def describe(self, witness: Witness) -> Fields:
@@ -137,6 +195,8 @@ class Backlog:
         self._jobs.save(job)
 
     def end(self, job: Job, state: str) -> None:
+        if self.limited is not None:
+            self.limited.finish(job)
         self._jobs.end(job, state, self.schedule.now)
         self._lane.counts[state] += 1
 
@@ -150,6 +210,14 @@ class Backlog:
             fields["witness"] = refusal.fields["witness"]
         self._writer.alarm("failed", self.now, fields, job.payload)
         self.end(job, "failed")
+
+    def give_up(self, job: Job, refusal: Refusal) -> None:
+        """Fail a job that new settings rule out, or see that it never comes back."""
+        if job.stage is Stage.PENDING:
+            self.schedule.remove(job)
+            self.fail(job, refusal)
+        else:
+            self.supersede(job)
 
     def expire_one(self, reached: int) -> bool:
         if (job := self.schedule.expire_one(reached)) is None:
@@ -168,9 +236,18 @@ class Backlog:
         if loss.witness:
             self._warn(None, cause, loss.witness, loss.misses)
         lost = loss.slots if cause == "lost_slots" else 0
+        if self._meter.rates and lost * self._lane.timebase.slot_ticks < _NOTABLE_LOSS_NS:
+            lost = 0
         if lost:
             self._lane.counts["lost_slots"] += lost
         return bool(loss.witness or lost)
+
+    def put_off(self, job: Job) -> None:
+        """Keep a job from its release until its backoff and its group's hold are over."""
+        holds, progress = self._capacity.group_holds.until, job.progress
+        until = max(progress.not_before, holds.get(job.options.group or "", 0) if holds else 0)
+        if until or progress.first_release is not None:
+            job.put_off(self._lane.timebase.up(until))
 
     def _joined(self, job: Job, conflict: Conflict[Job] | None, cause: str) -> None:
         job.stage = Stage.PENDING

@@ -6,6 +6,7 @@ from streamsched.engine.lane.capacity import Capacity
 from streamsched.engine.lane.context import JOBS_A_STEP, LaneContext, Steps, earliest
 from streamsched.engine.lane.dispatcher import Dispatcher
 from streamsched.engine.lane.job_table import JobTable
+from streamsched.engine.lane.meter import Meter
 from streamsched.engine.lane.permits import Permits
 from streamsched.engine.lane.recurring import Recurring
 from streamsched.engine.lane.workers import Workers
@@ -24,6 +25,7 @@ class Clock:
         lane: LaneContext,
         jobs: JobTable,
         capacity: Capacity,
+        meter: Meter,
         permits: Permits,
         backlog: Backlog,
         workers: Workers,
@@ -35,7 +37,9 @@ class Clock:
         self._lane = lane
         self._jobs = jobs
         self._capacity = capacity
+        self._meter = meter
         self._permits = permits
+        self._status_ends_ns: int | None = None  # when the limits' last usage stops being true
         self._backlog = backlog
         self._workers = workers
         self._dispatcher = dispatcher
@@ -46,7 +50,7 @@ class Clock:
         backlog, workers, recurring = self._backlog, self._workers, self._recurring
         while True:
             while (
-                backlog.settle_one("lost_slots")
+                backlog.settle_one()
                 or recurring.refill_one()
                 or workers.time_out_one(backlog.now)
                 or backlog.schedule.release_some()
@@ -55,9 +59,13 @@ class Clock:
                 yield
             if backlog.now >= to:
                 return
-            stop = earliest(to, workers.next_timeout(), recurring.next_refill)
+            cause = self._dispatcher.obstacle()
+            hold_ends = self._capacity.controls.held_until if cause == "held" else None
+            stop = earliest(to, workers.next_timeout(), recurring.next_refill, hold_ends)
             assert stop is not None
-            if cause := self._dispatcher.obstacle():
+            if cause == "max_unacked":
+                stop = earliest(stop, backlog.schedule.next_deadline()) or stop
+            if cause:
                 backlog.lose(stop, cause)
             else:
                 yield from self._dispatcher.run(stop)
@@ -81,6 +89,8 @@ class Clock:
             yield from backlog.replan("configured")
         if controls.until is not None and controls.until <= engine.now_ns:
             controls.until, self.eventful = None, True
+        if self._meter.rates:
+            yield from self._follow_meter()
         refills = _CHORES_A_STEP
         while True:
             slot, into_ns = divmod(engine.now_ns, slot_ns)
@@ -96,12 +106,13 @@ class Clock:
             if not chores % _CHORES_A_STEP or engine.changes.bulky:
                 yield
         if backlog.now == slot:
-            if self._dispatcher.obstacle() or 2 * into_ns > slot_ns:
+            too_late = 2 * into_ns > slot_ns and not self._meter.rates
+            if too_late or self._dispatcher.obstacle():
                 self._lose(slot + 1)
             else:
                 yield from self._dispatcher.run(slot + 1)
                 self.eventful |= bool(self._dispatcher.leaving)
-        self.eventful |= backlog.settle_one("lost_slots")
+        self.eventful |= backlog.settle_one()
 
     def renew_permits(self) -> Steps:
         usable = self._lane.engine.dispatching and not self._capacity.controls.paused
@@ -116,7 +127,7 @@ class Clock:
             return now_ns
         event = schedule.next_event()
         renewal_ns = self._permits.next_renewal_ns(None if paused else event)
-        if paused and event is not None and slot_ns < _IDLE_LOOK_NS:
+        if event is not None and slot_ns < _IDLE_LOOK_NS and self._is_stopped():
             event = earliest(
                 max(event, schedule.now + _IDLE_LOOK_NS // slot_ns), schedule.next_deadline()
             )
@@ -126,6 +137,7 @@ class Clock:
             renewal_ns,
             self._dispatcher.next_look_ns(),
             self._capacity.controls.until,
+            self._status_ends(now_ns) if self._meter.rates else None,
         )
 
     def set_back(self, from_ns: int) -> Steps:
@@ -147,13 +159,17 @@ class Clock:
                 release = None
             if relative:
                 release, deadline = release and release - shift_ns, deadline - shift_ns
-            job.set_window(Window(release, deadline, relative), timebase, now)
+            job.renumber(Window(release, deadline, relative), timebase, now)
+            if not_before := job.progress.not_before:
+                job.progress = job.progress._replace(not_before=not_before - shift_ns)
             self._jobs.save(job)
         if controls.until is not None:
             if controls.until <= from_ns:
                 controls.until = None
             elif controls.relative:
                 controls.until -= shift_ns
+        controls.held_until = controls.held_until and controls.held_until - shift_ns
+        self._capacity.group_holds.shift(-shift_ns)
         self._workers.set_back()
         for series in self._recurring.running():
             series.next_release = series.release_from(series.next_release - shift_ns)
@@ -165,24 +181,48 @@ class Clock:
         backlog = self._backlog
         yield from self.leave_slots("configured")
         self._lane.timebase = timebase = Timebase(True, slot_ns)
-        self.rescaling, now, jobs = True, at_ns // slot_ns + 1, list(self._jobs.live.values())
+        self.rescaling, now = True, at_ns // slot_ns + 1
         with backlog.rearranging() as foretold:
-            yield from backlog.plan(now, ())
-            for number, job in enumerate(jobs, 1):
-                if self._jobs.is_live(job):
-                    job.set_window(job.window, timebase, now)
-                    self._jobs.save(job)
+            yield from backlog.plan(now, empty=True)
+            for number, job in enumerate(self._jobs.in_order(), 1):
+                job.renumber(job.window, timebase, now)
+                self._jobs.save(job)
                 if not number % JOBS_A_STEP:
                     yield
-            yield from backlog.plan(now, jobs)
+            yield from backlog.plan(now)
         self.rescaling = False
         backlog.warn_beyond(foretold, "configured")
 
     def leave_slots(self, cause: str) -> Steps:
         """Give up the slots that jobs have been given, or have permits for."""
+        yield from self.take_back_all(cause)
+        yield from self._permits.void()
+
+    def take_back_all(self, cause: str) -> Steps:
         while self._dispatcher.take_back_one(cause):
             yield
-        yield from self._permits.void()
+
+    def _follow_meter(self) -> Steps:
+        """Plan again if the schedule no longer counts dispatches when the meter does."""
+        engine, dispatcher = self._lane.engine, self._dispatcher
+        if self._status_ends_ns is not None and self._status_ends_ns <= engine.now_ns:
+            self._status_ends_ns, self.eventful = None, True
+        stepped = abs(engine.skew_ns - self._backlog.planned_skew_ns) > _IDLE_LOOK_NS
+        if stepped or dispatcher.plan_is_off:
+            cause, dispatcher.plan_is_off = "clock_step" if stepped else "lost_slots", False
+            self.eventful = True
+            yield from self.take_back_all(cause)
+            yield from self._backlog.replan(cause)
+
+    def _status_ends(self, now_ns: int) -> int | None:
+        if self._status_ends_ns is None or self._status_ends_ns > now_ns:
+            empty = self._meter.next_empty(self._lane.steady(now_ns))
+            self._status_ends_ns = empty and empty + self._lane.engine.skew_ns
+        return self._status_ends_ns
+
+    def _is_stopped(self) -> bool:
+        """Whether the lane waits for a request, rather than for a time."""
+        return self._capacity.controls.paused or self._workers.room == 0
 
     def _do_chore(self, slot: int) -> bool:
         backlog = self._backlog

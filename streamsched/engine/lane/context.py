@@ -29,6 +29,10 @@ class LaneContext:
         self.wall = self.timebase.wall
         self.counts: Counter[str] = Counter()
 
+    def steady(self, now_ticks: int) -> int:
+        """The same moment, in the time that limits count in."""
+        return now_ticks - self.engine.skew_ns if self.wall else now_ticks
+
     def log(self, event: str, **fields: object) -> None:
         if not self.engine.trial:
             log.info(event, lane=self.name, **fields)

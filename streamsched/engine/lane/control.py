@@ -1,10 +1,14 @@
-"""Answers the requests on a lane's `control` topic."""
+"""Answers the requests on a lane's `control` topic, and workers' requests for a hold."""
 
-from streamsched.engine.lane.context import Answer, Steps
+from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Fields, Steps
 from streamsched.engine.lane.parts import Parts
 from streamsched.protocol import requests
-from streamsched.protocol.parsing import invalid
+from streamsched.protocol.parsing import Refusal, invalid
+from streamsched.settings import rates
 from streamsched.settings.lanes import slot_length
+
+_PLANNING_A_JOB_NS = 50_000
+_LARGE_GROUP = 1000
 
 
 def pause(parts: Parts, request: requests.Pause, arrived_ns: int) -> Answer:
@@ -17,7 +21,11 @@ def pause(parts: Parts, request: requests.Pause, arrived_ns: int) -> Answer:
     return {"status": "ok"}
 
 
-def resume(parts: Parts, _request: requests.Resume, _: int) -> Answer:
+def resume(parts: Parts, request: requests.Resume, _: int) -> Answer:
+    if request.holds:
+        parts.capacity.controls.held_until = None
+        yield from parts.capacity.group_holds.lift()
+        yield from parts.backlog.replan("configured")
     yield from _set_pause(parts, False, None, relative=False)
     parts.lane.log("lane.resumed")
     return {"status": "ok"}
@@ -25,10 +33,13 @@ def resume(parts: Parts, _request: requests.Resume, _: int) -> Answer:
 
 def configure(parts: Parts, request: requests.Configure, _: int) -> Answer:
     capacity = parts.capacity
-    if request.machines is None and request.slot is None:
-        raise invalid("op", "configure needs machines, slot or both")
-    wanted = {"machines": request.machines, "slot_ns": _read_slot(parts, request.slot)}
-    changed = {name: new for name, new in wanted.items() if new and new != capacity.setting(name)}
+    wanted: Fields = {"machines": request.machines, "slot_ns": _read_slot(parts, request.slot)}
+    wanted |= {name: _read_rates(parts, name, getattr(request, name)) for name in rates.SETTINGS}
+    if not (wanted := {name: new for name, new in wanted.items() if new is not None}):
+        raise invalid("op", "configure needs machines, slot, rate, cost_rate or group_rate")
+    changed = {name: new for name, new in wanted.items() if new != capacity.setting(name)}
+    if changed.keys() & rates.SETTINGS:
+        yield from parts.clock.take_back_all("configured")
     for name, value in changed.items():
         capacity.override(name, value)
     if "slot_ns" in changed:
@@ -36,8 +47,55 @@ def configure(parts: Parts, request: requests.Configure, _: int) -> Answer:
         yield from parts.clock.rescale(changed["slot_ns"], parts.lane.engine.now_ns)
     elif changed:
         yield from parts.backlog.replan("configured")
+    if "cost_rate" in changed:
+        yield from fail_unaffordable(parts)
     parts.lane.log("lane.configured", **changed)
     return {"status": "ok", "now": parts.backlog.now}
+
+
+def hold_lane(parts: Parts, until: int) -> Steps:
+    """Planning again lets warnings foresee a hold. A short one is left to lose its slots."""
+    capacity, backlog = parts.capacity, parts.backlog
+    if until <= max(capacity.controls.held_until or 0, backlog.now_ticks):
+        return
+    capacity.controls.held_until = until
+    yield from parts.clock.take_back_all("held")
+    unforeseen = until - max(capacity.closed_until, backlog.now_ticks)
+    worth = len(backlog.schedule) * _PLANNING_A_JOB_NS if parts.lane.wall else 0
+    if unforeseen > worth:
+        yield from backlog.replan("held")
+
+
+def hold_group(parts: Parts, group: str, until: int) -> Steps:
+    holds, now = parts.capacity.group_holds, parts.backlog.now_ticks
+    if parts.jobs.by_group.count(group) > _LARGE_GROUP and now < holds.until.get(group, 0) < until:
+        # Many workers may each ask for a moment more, and each time the whole group moves.
+        until += (until - now) // 20
+    if holds.extend(group, until, now):
+        if any(job.group == group for job, _ in parts.dispatcher.leaving):
+            yield from parts.clock.take_back_all("held")
+        yield from parts.backlog.follow_hold(group)
+
+
+def fail_unaffordable(parts: Parts) -> Steps:
+    """End the pending jobs that a lowered `cost_rate` could never let through."""
+    for number, job in enumerate(parts.jobs.in_order() if parts.meter.rates.cost else (), 1):
+        try:
+            parts.backlog.require_affordable(job.cost)
+        except Refusal as refusal:
+            parts.backlog.give_up(job, refusal)
+        if not number % JOBS_A_STEP:
+            yield
+
+
+def _read_rates(parts: Parts, name: str, value: object) -> tuple[str, ...] | None:
+    try:
+        texts = None if value is None else rates.as_list(value)
+        for text in texts or ():
+            rates.read_limit(name, text, wall=parts.lane.wall)
+    except ValueError as error:
+        raise invalid(name, error) from None
+    return texts
 
 
 def _set_pause(parts: Parts, indefinite: bool, until: int | None, *, relative: bool) -> Steps:

@@ -11,6 +11,8 @@ from streamsched.engine.lane.backlog import Backlog
 from streamsched.engine.lane.capacity import Capacity
 from streamsched.engine.lane.context import JOBS_A_STEP, LaneContext, Steps
 from streamsched.engine.lane.job_table import JobTable
+from streamsched.engine.lane.machines import Machines
+from streamsched.engine.lane.meter import Meter
 from streamsched.engine.lane.permits import Permits
 from streamsched.engine.lane.workers import Workers
 from streamsched.engine.lane.writer import MessageWriter
@@ -30,12 +32,16 @@ class Dispatcher:
         jobs: JobTable,
         writer: MessageWriter,
         capacity: Capacity,
+        meter: Meter,
         permits: Permits,
         backlog: Backlog,
         workers: Workers,
     ) -> None:
         self.leaving: deque[tuple[Job, int]] = deque()  # each with its machine
-        self.machines_used = 0  # in a slot that is being run
+        self.machines = Machines(rotating=workers.timeout is not None)
+        self.plan_is_off = False  # the schedule counts dispatches much earlier than the meter does
+        self._meter = meter
+        self._free_ns = 0  # when the limits will let the next leaving job go
         self._lane = lane
         self._jobs = jobs
         self._writer = writer
@@ -47,9 +53,14 @@ class Dispatcher:
         self._lost_slot: int | None = None
 
     def obstacle(self) -> str | None:
-        """Why no job may go now, as the cause of any miss that this makes."""
-        if self._capacity.controls.paused:
+        """Why no job at all may go now, as the cause of any miss that this makes."""
+        controls = self._capacity.controls
+        if controls.paused:
             return "paused"
+        if controls.held_until and self._is_held(controls.held_until):
+            return "held"
+        if self._workers.room == 0:
+            return "max_unacked"
         if self._lane.wall:
             engine = self._lane.engine
             # Jobs saved up behind an earlier slot's would leave in a burst.
@@ -62,45 +73,64 @@ class Dispatcher:
         return None
 
     def run(self, to: int) -> Steps:
-        """Run slot `now`, or skip the idle slots up to `to`."""
-        schedule, wall = self._backlog.schedule, self._lane.wall
-        self._slot = slot = schedule.now
-        room = schedule.calendar.machines - self.machines_used if self.machines_used else None
-        for job in schedule.run(
-            to, max(0, room) if room is not None else None, self._permits.unready()
-        ):
+        """Run slot `now`, or skip the idle slots up to `to`. The schedule says which jobs go."""
+        schedule, wall, room = self._backlog.schedule, self._lane.wall, self._workers.room
+        self._slot, machines = (slot := schedule.now), schedule.calendar.machines
+        if self.machines.used:
+            room = max(0, min(machines - self.machines.used, machines if room is None else room))
+        for job in schedule.run(to, room, self._permits.unready()):
             if job is not None:
-                machine = self.machines_used
-                self.machines_used += 1
+                machine = self.machines.take(machines, avoid=job.progress.machine)
                 if wall:
                     job.stage = Stage.LEAVING
                     self._permits.require(job, slot)
                     self.leaving.append((job, machine))
                 else:
                     self._send(job, machine, None)
+                    if self._meter.rates:
+                        self._meter.charge(job, slot, confirmed=True)
                     self._workers.delivered(job, slot)
-            if job is None or not wall or not self.machines_used % JOBS_A_STEP:
+            if job is None or not wall or not self.machines.used % JOBS_A_STEP:
                 yield
-        self.machines_used = 0
+        self.machines.end_slot()
 
-    def hand_over(self, now_ns: int) -> bool:
+    def hand_over(self, now_ns: int, steady_ns: int) -> bool:
         """Put the next leaving job's dispatch in the outbox, unless it has to wait."""
+        meter, slot_ns = self._meter, self._lane.timebase.slot_ticks
         if (job := self._next_leaving()) is None or not (
             now_ns < self._stale_ns(job)
             and self._permits.covers(job, self._slot)
             and self._lane.engine.outbox.has_flight_room(self._lane.name)
         ):
             return False
+        attempt = Attempt(job, job.progress.attempt + 1, self._slot, self._slot * slot_ns)
+        if meter.rates:
+            if (wait_ns := meter.next_free(job, steady_ns) - steady_ns) > 0:
+                self._free_ns = now_ns + wait_ns
+                return False
+            attempt.charge = meter.charge(job, steady_ns, confirmed=False)
         self._permits.spend(job)
         job.stage = Stage.UNCONFIRMED
-        starts_ns = self._slot * self._lane.timebase.slot_ticks
-        attempt = Attempt(job, job.progress.attempt + 1, self._slot, starts_ns)
         self._send(job, self.leaving.popleft()[1], attempt)
         return True
 
     def next_look_ns(self) -> int | None:
         """When a leaving job must be looked at again, whatever else happens."""
-        return None if (job := self._next_leaving()) is None else self._stale_ns(job)
+        if (job := self._next_leaving()) is None:
+            return None
+        stale_ns = self._stale_ns(job)
+        return self._free_ns if self._lane.engine.now_ns < self._free_ns < stale_ns else stale_ns
+
+    def settle_charge(self, attempt: Attempt, steady_ns: int) -> None:
+        """The broker has answered for a dispatch, or never will."""
+        if attempt.charge is None:
+            return
+        delay_ns, attempt.charge = self._meter.confirm(attempt.charge, steady_ns), None
+        if delay_ns > _STALE_AFTER_NS and attempt.slot != self._slot:
+            self.plan_is_off = True
+        elif (limited := self._backlog.limited) is not None:
+            counted_ns = self._meter.counted_from + self._lane.engine.skew_ns
+            limited.delay(attempt.job, self._lane.timebase.down(counted_ns))
 
     def take_back_one(self, cause: str | None = None) -> bool:
         """Return a leaving job to the backlog, for a `cause` or else if it is stale."""
@@ -109,6 +139,8 @@ class Dispatcher:
         if cause is None and self._lane.engine.now_ns < self._stale_ns(job):
             return False
         self.leaving.popleft()
+        if (limited := self._backlog.limited) is not None:
+            limited.refund(job)
         self._return(job, self._slot, "it could not be sent in its slot", cause or "lost_slots")
         return True
 
@@ -144,10 +176,10 @@ class Dispatcher:
 
     def _send(self, job: Job, machine: int, attempt: Attempt | None) -> None:
         progress, counts = job.progress, self._lane.counts
-        if progress is UNTRIED:
+        if progress is UNTRIED and self._workers.timeout is None:
             job.progress = _FIRST_ATTEMPT
         else:
-            job.progress = progress._replace(attempt=progress.attempt + 1)
+            job.progress = progress._replace(attempt=progress.attempt + 1, machine=machine)
         counts["dispatched"] += 1
         if job.late:
             counts["late"] += 1
@@ -162,10 +194,15 @@ class Dispatcher:
         else:
             self._backlog.put_back(job, cause)
 
+    def _is_held(self, until: int) -> bool:
+        """A hold that the calendar knows of needs no more than that."""
+        known = until <= self._capacity.closed_until
+        return not known and self._backlog.now < self._lane.timebase.up(until)
+
     def _next_leaving(self) -> Job | None:
         leaving = self.leaving
         while leaving and not self._jobs.is_live(leaving[0][0]):
-            leaving.popleft()
+            leaving.popleft()  # its charge stays in the schedule, which only makes that cautious
         return leaving[0][0] if leaving else None
 
     def _stale_ns(self, job: Job) -> int:

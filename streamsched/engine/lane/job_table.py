@@ -6,6 +6,7 @@ from typing import Any
 
 from streamsched.engine import rows
 from streamsched.engine.job import NO_OPTIONS, Job, Options
+from streamsched.engine.lane.arrival_order import ArrivalOrder
 from streamsched.engine.lane.context import LaneContext
 from streamsched.engine.lane.payloads import LONG, Payloads, utf8_size
 from streamsched.engine.rows import Ended
@@ -26,6 +27,9 @@ class _Index:
     def of(self, name: str) -> list[Job]:
         return list(self._jobs.get(name, {}).values())
 
+    def count(self, name: str) -> int:
+        return len(self._jobs.get(name, ()))
+
     def add(self, name: str | None, job: Job) -> None:
         if name is not None:
             self._jobs.setdefault(name, {})[job.id] = job
@@ -41,8 +45,10 @@ class JobTable:
     def __init__(self, lane: LaneContext) -> None:
         self.arrivals = 0
         self.live: dict[str, Job] = {}
+        self._arrivals = ArrivalOrder(self.live)
         self.by_key: dict[str, Job] = {}
         self.by_series = _Index()
+        self.by_group = _Index()
         # The jobs whose rows let them leave without a further commit, and the batch of each row.
         self.permitted: dict[Job, int] = {}
         self.payloads = Payloads(lane)
@@ -66,6 +72,10 @@ class JobTable:
     def is_live(self, job: Job) -> bool:
         return self.live.get(job.id) is job
 
+    def in_order(self, after: int = 0) -> Iterator[Job]:
+        """The live jobs by arrival, however the table changes meanwhile."""
+        return self._arrivals.after(after)
+
     def ended(self, job_id: str) -> Ended | None:
         ended = self._ended.get(job_id)
         return ended if ended and ended.at_ms >= self._forgotten_before_ms() else None
@@ -88,12 +98,15 @@ class JobTable:
         job.payload = self.payloads.hold(job.payload)
         if previous := self.live.get(job.id):
             self._let_go(previous)
-        elif self._ended.pop(job.id, None):
-            self._ended_bytes -= len(job.id)
+        else:
+            self._arrivals.add(job)
+            if self._ended.pop(job.id, None):
+                self._ended_bytes -= len(job.id)
         self.live[job.id] = job
         self._live_bytes += _size(job)
         if (options := job.options) is not NO_OPTIONS:
             self.by_series.add(options.recurring, job)
+            self.by_group.add(options.group, job)
             if options.key is not None and not job.progress.superseded:
                 self.by_key[options.key] = job
 
@@ -109,6 +122,7 @@ class JobTable:
 
     def end(self, job: Job, state: str, slot: int) -> None:
         del self.live[job.id]
+        self._arrivals.remove(job)
         self._let_go(job)
         at_ms = self._engine.now_ns // MILLISECOND_NS
         ended = Ended(state, at_ms, slot, job.progress.attempt, job.options.replaced)
@@ -152,6 +166,7 @@ class JobTable:
         self.permitted.pop(job, None)
         if (options := job.options) is not NO_OPTIONS:
             self.by_series.remove(options.recurring, job)
+            self.by_group.remove(options.group, job)
             if options.key is not None and self.by_key.get(options.key) is job:
                 del self.by_key[options.key]
 
@@ -172,5 +187,5 @@ def _size(job: Job) -> int:
     payload, options = job.payload, job.options
     size = len(job.id) + (utf8_size(payload) if len(payload) < LONG else 0)
     if options is not NO_OPTIONS:
-        size += len(options.key or "") + len(options.forward_to or "")
+        size += len(options.key or "") + len(options.forward_to or "") + len(options.group or "")
     return size

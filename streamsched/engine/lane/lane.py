@@ -11,7 +11,7 @@ from typing import Any
 from streamsched.engine import rows
 from streamsched.engine.context import Context
 from streamsched.engine.lane import control, recovery, requests
-from streamsched.engine.lane.context import Answer, Fields, Steps
+from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Fields, Steps
 from streamsched.engine.lane.parts import Parts
 from streamsched.engine.lane.view import LaneView
 from streamsched.engine.outbox import Attempt, Outgoing
@@ -34,7 +34,7 @@ _HANDLERS: dict[type, Callable[[Parts, Any, int], Answer | Fields]] = {
     models.Configure: control.configure,
 }
 _LANE_ROW_BYTES = 512
-_IDS_FORGOTTEN_A_SURVEY = 256
+_FORGOTTEN_A_SURVEY = 256
 _DONE = object()
 
 
@@ -99,8 +99,12 @@ class Lane:
         tasks, clock = self._tasks, self._parts.clock
         if not (eventful := bool(tasks)):
             tasks.append(self._tick())
-        if next(tasks[0], _DONE) is _DONE:
+        for _ in range(JOBS_A_STEP):
+            if next(tasks[0], _DONE) is not _DONE:
+                break
             tasks.popleft()
+            if not tasks:
+                break
         eventful, clock.eventful = eventful or clock.eventful, False
         return eventful
 
@@ -122,18 +126,25 @@ class Lane:
         """Whether jobs have been given a slot, and wait to be handed to the broker."""
         return bool(self._parts.dispatcher.leaving)
 
-    def hand_over(self, now_ns: int) -> bool:
-        return self._parts.dispatcher.hand_over(now_ns)
+    def hand_over(self, now_ns: int, steady_ns: int) -> bool:
+        if self._tasks and self._parts.meter.rates:
+            return False  # the limits may be in the middle of a change
+        return self._parts.dispatcher.hand_over(now_ns, steady_ns)
 
-    def confirmed(self, attempt: Attempt) -> bool:
-        """The broker has a wall dispatch. True if the lane now waits for a worker."""
+    def confirmed(self, attempt: Attempt, steady_ns: int) -> bool:
+        """The broker has a wall dispatch. True if the lane's next tick may have moved."""
+        metered = attempt.charge is not None
+        self._settle_charge(attempt, steady_ns)
         self._parts.dispatcher.confirmed(attempt)
-        return self._parts.workers.timeout is not None
+        return metered or self._parts.workers.timeout is not None
 
-    def refused(self, message: Outgoing, detail: str) -> None:
+    def refused(self, message: Outgoing, detail: str, steady_ns: int) -> None:
+        if message.attempt:
+            self._settle_charge(message.attempt, steady_ns)
         self._soon(partial(self._parts.dispatcher.refused, message, detail))
 
-    def cut_off(self, attempt: Attempt) -> None:
+    def cut_off(self, attempt: Attempt, steady_ns: int) -> None:
+        self._settle_charge(attempt, steady_ns)
         self._soon(partial(self._parts.dispatcher.cut_off, attempt))
 
     def connected(self) -> None:
@@ -153,13 +164,18 @@ class Lane:
         yield rows.LANES, self.name, self.row()
         yield from self._parts.writer.rows()
         yield from self._parts.recurring.rows()
+        yield from self._parts.capacity.group_holds.rows()
+        yield from self._parts.meter.rows()
         yield from self._parts.jobs.rows()
 
     def survey(self) -> int:
         """Forget some old ids, and say roughly what a fresh copy of the rows would take."""
         parts = self._parts
-        parts.jobs.forget(at_most=_IDS_FORGOTTEN_A_SURVEY)
-        return parts.jobs.stored_bytes + _LANE_ROW_BYTES * (1 + len(parts.recurring.series))
+        parts.jobs.forget(at_most=_FORGOTTEN_A_SURVEY)
+        if not self._tasks:
+            parts.meter.forget(parts.lane.steady(parts.backlog.now_ticks), _FORGOTTEN_A_SURVEY)
+        small_rows = 1 + len(parts.recurring.series) + len(parts.capacity.group_holds.until)
+        return parts.jobs.stored_bytes + parts.meter.stored_bytes + _LANE_ROW_BYTES * small_rows
 
     def view(self) -> LaneView:
         return LaneView(self._parts, settled=not self._tasks)
@@ -173,10 +189,14 @@ class Lane:
         if parts.permits.renewal_is_due:
             yield from parts.clock.renew_permits()
 
+    def _settle_charge(self, attempt: Attempt, steady_ns: int) -> None:
+        if attempt.charge is not None:
+            self._soon(partial(self._parts.dispatcher.settle_charge, attempt, steady_ns))
+
     def _soon(self, action: Callable[[], None]) -> None:
         def later() -> Steps:
             action()
-            yield
+            yield from ()
 
         if self._tasks:
             self._tasks.append(later())

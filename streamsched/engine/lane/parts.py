@@ -7,6 +7,7 @@ from streamsched.engine.lane.clock import Clock
 from streamsched.engine.lane.context import LaneContext
 from streamsched.engine.lane.dispatcher import Dispatcher
 from streamsched.engine.lane.job_table import JobTable
+from streamsched.engine.lane.meter import Meter
 from streamsched.engine.lane.permits import Permits
 from streamsched.engine.lane.reading import FieldReader
 from streamsched.engine.lane.recurring import Recurring
@@ -21,12 +22,13 @@ class Parts:
         self.jobs = jobs = JobTable(lane)
         self.writer = writer = MessageWriter(lane)
         self.capacity = capacity = Capacity(lane)
-        self.permits = permits = Permits(lane, jobs)
-        self.backlog = backlog = Backlog(lane, jobs, writer, capacity, permits)
+        self.meter = meter = Meter(lane)
+        self.permits = permits = Permits(lane, jobs, meter)
+        self.backlog = backlog = Backlog(lane, jobs, writer, capacity, meter, permits)
         self.reader = reader = FieldReader(lane, backlog)
         self.workers = workers = Workers(lane, jobs, backlog)
-        self.dispatcher = Dispatcher(lane, jobs, writer, capacity, permits, backlog, workers)
+        self.dispatcher = Dispatcher(lane, jobs, writer, capacity, meter, permits, backlog, workers)
         self.recurring = Recurring(lane, jobs, writer, backlog, reader)
         self.clock = Clock(
-            lane, jobs, capacity, permits, backlog, workers, self.dispatcher, self.recurring
+            lane, jobs, capacity, meter, permits, backlog, workers, self.dispatcher, self.recurring
         )

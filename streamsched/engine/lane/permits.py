@@ -15,18 +15,20 @@ from streamsched.core.interface import Schedule
 from streamsched.engine.job import Job, Stage
 from streamsched.engine.lane.context import JOBS_A_STEP, LaneContext, Steps
 from streamsched.engine.lane.job_table import JobTable
+from streamsched.engine.lane.meter import Meter
 
 _MOST_JOBS = 1000
 _RENEWALS = 4  # in the length of a permit
 
 
 class Permits:
-    def __init__(self, lane: LaneContext, jobs: JobTable) -> None:
+    def __init__(self, lane: LaneContext, jobs: JobTable, meter: Meter) -> None:
         self.until = 0
         self._lane = lane
         self._engine = lane.engine
         self._changes = lane.engine.changes
         self._jobs = jobs
+        self._meter = meter
         self._stored_until = 0
         self._unstored_untils: deque[tuple[int, int]] = deque()  # each with its batch
         self._newcomers: set[Job] = set()  # permitted as they joined the queue
@@ -50,7 +52,13 @@ class Permits:
         horizon, calendar, permitted = self._horizon(), schedule.calendar, self._jobs.permitted
         if job.release >= horizon:
             return
-        wanted = min(_MOST_JOBS, calendar.position(horizon) - calendar.position(schedule.now))
+        wanted = min(
+            self._most(schedule), calendar.position(horizon) - calendar.position(schedule.now)
+        )
+        if self._meter.rates:
+            now, length_ns = self._lane.steady(self._engine.now_ns), self._engine.permit_ns
+            fits = self._meter.next_free(job, now) < now + length_ns
+            wanted = min(wanted, self._meter.room(now, length_ns)) if fits else 0
         urgent = job.deadline < self._latest_deadline or job.aim is not None
         if len(permitted) < wanted or (urgent and len(permitted) < 4 * wanted):
             permitted[job] = 0
@@ -89,7 +97,9 @@ class Permits:
         """Permit just the jobs that are coming up; with no `schedule`, none."""
         engine, permitted, horizon = self._engine, self._jobs.permitted, self._horizon()
         self._renew_ns = engine.now_ns + engine.permit_ns // _RENEWALS
-        upcoming = dict.fromkeys(() if schedule is None else schedule.upcoming(horizon, _MOST_JOBS))
+        upcoming: dict[Job, None] = {}
+        if schedule is not None:
+            upcoming = dict.fromkeys(schedule.upcoming(horizon, self._most(schedule)))
         self._latest_deadline = max([job.deadline for job in upcoming], default=0)
         if self._newcomers:
             stored = self._changes.stored
@@ -111,6 +121,12 @@ class Permits:
         yield from self.renew(None)
         self._unstored_untils.clear()
         self.until = self._stored_until = self._renew_ns = 0
+
+    def _most(self, schedule: Schedule[Job]) -> int:
+        """A job that must wait for a worker's answer can wait for that answer's commit too."""
+        if (most := self._lane.settings.max_unacked) is None:
+            return _MOST_JOBS
+        return max(0, min(_MOST_JOBS, most - len(self._jobs.live) + len(schedule)))
 
     def _grant(self, job: Job) -> None:
         self._jobs.permitted[job] = 0

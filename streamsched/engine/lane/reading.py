@@ -66,10 +66,15 @@ class FieldReader:
         if (topic := request.forward_to) is None:
             if request.encoding is not None:
                 raise invalid("encoding", "applies only with forward_to")
-            return payload, NO_OPTIONS
-        self.require_forwardable(topic)
-        forwarded_bytes(payload, request.encoding)
-        return payload, Options(forward_to=topic, encoding=request.encoding)
+            if request.group is None and request.cost == 1:
+                return payload, NO_OPTIONS
+        else:
+            self.require_forwardable(topic)
+            forwarded_bytes(payload, request.encoding)
+        self._backlog.require_affordable(request.cost)
+        return payload, Options(
+            forward_to=topic, encoding=request.encoding, group=request.group, cost=request.cost
+        )
 
     def require_forwardable(self, topic: str) -> None:
         settings = self._lane.settings

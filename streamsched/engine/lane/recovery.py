@@ -9,6 +9,7 @@ from streamsched.engine.changes import Changes
 from streamsched.engine.job import Job, Stage
 from streamsched.engine.lane.capacity import Controls
 from streamsched.engine.lane.context import finish
+from streamsched.engine.lane.control import fail_unaffordable
 from streamsched.engine.lane.parts import Parts
 from streamsched.engine.rows import Ended, LaneRow, StoredPayload
 from streamsched.errors import StreamschedError
@@ -25,6 +26,7 @@ class LaneConflict(StreamschedError):
 
 def lane_row(parts: Parts) -> dict[str, Any]:
     lane, controls = parts.lane, parts.capacity.controls
+    machines = parts.dispatcher.machines
     return LaneRow(
         lane.settings.clock,
         lane.timebase.slot_ticks,
@@ -36,8 +38,9 @@ def lane_row(parts: Parts) -> dict[str, Any]:
         asdict(controls) if controls != _UNTOUCHED else {},
         parts.permits.until,
         parts.writer.skipped_seqs,
-        0 if lane.wall else parts.dispatcher.machines_used,
+        0 if lane.wall else machines.used,
         parts.clock.rescaling,
+        (machines.next, None if lane.wall else machines.passed_over),
     )._asdict()
 
 
@@ -75,12 +78,13 @@ def restore(parts: Parts, row: LaneRow, tables: Tables, stored_ns: int) -> None:
     lane.timebase = Timebase(lane.wall, row.slot_ticks)
     jobs = _restore_tables(parts, tables)
     for job in jobs if row.rescaling else ():
-        job.set_window(job.window, lane.timebase, row.now)
+        job.renumber(job.window, lane.timebase, row.now)
         parts.jobs.save(job)
     _restore_backlog(parts, row, jobs)
     if lane.wall and (slot_ns := parts.capacity.setting("slot_ns")) != row.slot_ticks:
         _rescale(parts, slot_ns, max(stored_ns, (parts.backlog.now - 1) * row.slot_ticks))
     _enforce_forwarding(parts)
+    finish(fail_unaffordable(parts))
 
 
 def declare_configured(parts: Parts) -> None:
@@ -105,6 +109,8 @@ def declare_configured(parts: Parts) -> None:
 
 def _restore_tables(parts: Parts, tables: Tables) -> list[Job]:
     own, timebase = parts.lane.tables, parts.lane.timebase
+    parts.meter.restore(tables.pop(own.sent, {}))
+    parts.capacity.group_holds.until.update(tables.pop(own.holds, {}))
     payloads: dict[str, str] = tables.pop(own.payloads, {})
     parts.jobs.payloads.restore(payloads)
 
@@ -131,12 +137,17 @@ def _restore_tables(parts: Parts, tables: Tables) -> list[Job]:
 def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
     backlog, dispatcher = parts.backlog, parts.dispatcher
     away = [job for job in jobs if job.stage is not Stage.PENDING]
-    finish(backlog.plan(row.now, jobs))
+    finish(parts.meter.set_rates(parts.capacity.rates()))
+    for job in away if parts.meter.rates else ():
+        if job.stage is not Stage.AWAITING_ACK:  # it may have left at any time until now
+            parts.meter.charge(job, parts.lane.steady(backlog.now_ticks), confirmed=True)
+    finish(backlog.plan(row.now))
     for job in sorted(away, key=lambda job: job.progress.answer_by):
         if job.stage is Stage.AWAITING_ACK:
             parts.workers.restore(job, backlog.now_ticks + bool(row.machines_used))
+    dispatcher.machines.next, dispatcher.machines.passed_over = row.rotation
     if row.machines_used:
-        dispatcher.machines_used = row.machines_used
+        dispatcher.machines.used = row.machines_used
         finish(dispatcher.run(row.now + 1))
         while backlog.schedule.unsettled:
             backlog.schedule.settle()
@@ -161,6 +172,7 @@ def _spend_permits(parts: Parts, permitted: list[Job], foretold: int) -> None:
             job.stage = Stage.UNCONFIRMED
         else:
             job.stage = Stage.PENDING
+            parts.backlog.put_off(job)
             parts.backlog.schedule.place(job)
             parts.jobs.save(job)
     while parts.backlog.schedule.unsettled:
@@ -193,8 +205,4 @@ def _enforce_forwarding(parts: Parts) -> None:
         try:
             parts.reader.require_forwardable(job.options.forward_to or "")
         except Refusal as refusal:
-            if job.stage is Stage.PENDING:
-                parts.backlog.schedule.remove(job)
-                parts.backlog.fail(job, refusal)
-            else:
-                parts.backlog.supersede(job)
+            parts.backlog.give_up(job, refusal)

@@ -14,6 +14,9 @@ from streamsched.journal.tables import Row
 from streamsched.protocol.parsing import Refusal, invalid, too_large
 from streamsched.protocol.requests import Recur
 
+# A horizon that is given as a span holds no more instances of one series than this.
+_PERIODS_IN_A_SPAN = 600
+
 
 class Recurring:
     def __init__(
@@ -30,8 +33,8 @@ class Recurring:
         self._writer = writer
         self._backlog = backlog
         self._reader = reader
-        # The running series by next release, then by age; None after a change to any of them.
-        self._heap: list[tuple[int, int, Series]] | None = None
+        # The running series, by when each next makes an instance; None after a change to any.
+        self._heap: list[tuple[int, int, int, Series]] | None = None
 
     def active(self, series_id: str) -> Series | None:
         series = self.series.get(series_id)
@@ -98,19 +101,19 @@ class Recurring:
     def next_refill(self) -> int | None:
         """The first slot at which an instance enters the horizon."""
         if self._heap is None:
-            self._heap = [(each.next_release, n, each) for n, each in enumerate(self.running())]
+            self._heap = [self._node(each, age) for age, each in enumerate(self.running())]
             heapify(self._heap)
-        return self._enters_horizon(self._heap[0][0]) if self._heap else None
+        return self._heap[0][0] if self._heap else None
 
     def refill_one(self) -> bool:
         """Create the earliest instance that is due, and say whether there was one."""
         if not self.series or (due := self.next_refill) is None or due > self._backlog.now:
             return False
         assert self._heap
-        release, age, series = self._heap[0]
+        _, release, age, series = self._heap[0]
         job = self._instance(series, release)
         series.next_release = series.release_from(release + 1)
-        heapreplace(self._heap, (series.next_release, age, series))
+        heapreplace(self._heap, self._node(series, age))
         self._write(series)
         self._lane.counts["accepted"] += 1
         try:
@@ -120,9 +123,11 @@ class Recurring:
         return True
 
     def instances_before(self, slot: int) -> int:
-        """How many instances would be created if the lane ran on to `slot`."""
-        until = (slot + self._lane.settings.horizon) * self._lane.timebase.slot_ticks
-        return sum(max(0, until - each.next_release) // each.period for each in self.running())
+        """How many instances would be created if a stream or manual lane ran on to `slot`."""
+        return sum(
+            max(0, slot + self._horizon(each) - each.next_release) // each.period
+            for each in self.running()
+        )
 
     def skip_downtime(self, reached: int) -> Steps:
         """Of the instances released while a wall lane stood still, keep only the newest."""
@@ -154,8 +159,18 @@ class Recurring:
     def _write(self, series: Series) -> None:
         self._lane.engine.changes.tables[self._lane.tables.recurring][series.id] = self._row(series)
 
-    def _enters_horizon(self, release: int) -> int:
-        return self._lane.timebase.up(release) - self._lane.settings.horizon + 1
+    def _node(self, series: Series, age: int) -> tuple[int, int, int, Series]:
+        return self._enters_horizon(series, series.next_release), series.next_release, age, series
+
+    def _enters_horizon(self, series: Series, release: int) -> int:
+        return self._lane.timebase.up(release) - self._horizon(series) + 1
+
+    def _horizon(self, series: Series) -> int:
+        """In slots."""
+        if isinstance(horizon := self._lane.settings.horizon, int):
+            return horizon
+        ticks = min(self._lane.timebase.span(horizon), _PERIODS_IN_A_SPAN * series.period)
+        return max(1, self._lane.timebase.down(ticks))
 
     def _instance(self, series: Series, release: int) -> Job:
         jobs, timebase = self._jobs, self._lane.timebase
@@ -186,7 +201,7 @@ class Recurring:
             for job in previous:
                 schedule.remove(job)
                 yield
-            while refusal is None and self._enters_horizon(release) <= schedule.now:
+            while refusal is None and self._enters_horizon(series, release) <= schedule.now:
                 if conflict := schedule.admit(job := self._instance(series, release)):
                     refusal = self._backlog.infeasible(job, conflict.witness)
                 else:

@@ -3,6 +3,7 @@
 from copy import copy
 
 from streamsched.engine.job import Job, Stage
+from streamsched.engine.lane import control
 from streamsched.engine.lane.context import Answer, Fields
 from streamsched.engine.lane.parts import Parts
 from streamsched.protocol import requests
@@ -20,6 +21,10 @@ _STATES = {
     Stage.UNCONFIRMED: "dispatched",
     Stage.AWAITING_ACK: "awaiting_ack",
 }
+_NO_SLOT_HINT = (
+    "no slot of this lane starts in the job's window; to send as soon as a limit allows, "
+    'give the lane a rate, such as rate = "1/10s", in place of slot'
+)
 
 
 def submit(parts: Parts, request: requests.Submit, arrived_ns: int) -> Answer:
@@ -38,8 +43,11 @@ def submit(parts: Parts, request: requests.Submit, arrived_ns: int) -> Answer:
         options = options._replace(key=key, replaced=replaced.id if replaced else None)
     job = jobs.new_job(job_id, request.priority, payload, options)
     job.set_window(window, lane.timebase, backlog.now)
-    backlog.admit(job, "arrival", replaced)
-    result = parts.writer.window(job)
+    try:
+        backlog.admit(job, "arrival", replaced)
+    except Refusal as refusal:
+        return _hinted(parts, job, arrived_ns, refusal.result())
+    result = _hinted(parts, job, arrived_ns, parts.writer.window(job))
     result["status"] = "accepted"
     if replaced:
         result["replaced"] = replaced.id
@@ -66,16 +74,20 @@ def check(parts: Parts, request: requests.Check, arrived_ns: int) -> Fields:
     backlog, schedule = parts.backlog, parts.backlog.schedule
     job = Job("", parts.jobs.arrivals + 1, request.priority, *parts.reader.cargo(request))
     job.set_window(parts.reader.window(request, arrived_ns), parts.lane.timebase, backlog.now)
+    backlog.put_off(job)
     result = {"status": "ok", **parts.writer.window(job), "fits": True}
     del result["id"]
     replaced = _pending_with_key(parts, request.key)
     if not (replaced and schedule.remove_to_replace(replaced)) and (
         conflict := schedule.would_overload(job)
     ):
-        result.update(fits=False, **backlog.infeasible(job, conflict.witness).fields)
+        refusal = backlog.infeasible(job, conflict.witness)
+        result.update(fits=False, **refusal.fields)
+        if conflict.witness is None:
+            result["detail"] = refusal.detail
     if replaced:
         schedule.place(replaced)
-    return result
+    return _hinted(parts, job, arrived_ns, result)
 
 
 def amend(parts: Parts, request: requests.Amend, arrived_ns: int) -> Fields:
@@ -90,6 +102,8 @@ def amend(parts: Parts, request: requests.Amend, arrived_ns: int) -> Fields:
         new.late &= new.deadline <= backlog.now
     if request.priority is not None:
         new.priority = request.priority
+    if request.cost is not None:
+        new.options = new.options._replace(cost=request.cost)
     if "payload" in request.model_fields_set:
         new.payload = payload_text(request.payload, lane.engine.limits)
         if new.options.forward_to:
@@ -128,9 +142,31 @@ def recur(parts: Parts, request: requests.Recur, _: int) -> Answer:
     return {"status": "ok", "state": "recurring"}
 
 
-def ack(parts: Parts, request: requests.Ack, arrived_ns: int) -> Fields:
-    parts.workers.answer(request)
+def ack(parts: Parts, request: requests.Ack, arrived_ns: int) -> Answer:
+    until = None
+    if request.retry_in is not None:
+        until = parts.reader.origin(arrived_ns) + parts.reader.span("retry_in", request.retry_in)
+    elif request.hold:
+        raise invalid("hold", "needs retry_in, which says for how long")
+    if request.hold and until and parts.workers.timeout is not None:
+        job = parts.jobs.live.get(request.id)
+        if request.hold == "lane":
+            yield from control.hold_lane(parts, until)
+        elif job and job.group is not None:
+            yield from control.hold_group(parts, job.group, until)
+    parts.workers.answer(request, until)
     return lookup(parts, request, arrived_ns)
+
+
+def _hinted(parts: Parts, job: Job, arrived_ns: int, result: Fields) -> Fields:
+    """A window that falls between two slots is the sign of a limit that is no grid."""
+    if job.deadline > job.release:
+        return result
+    opens_ns = max(arrived_ns, job.release_at or 0)
+    no_slot = job.deadline <= job.place_in_group[0] and opens_ns < job.deadline_at
+    if no_slot and parts.lane.wall and not parts.meter.rates:
+        result["detail"] = "; ".join(filter(None, (result.get("detail"), _NO_SLOT_HINT)))
+    return result
 
 
 def _pending_with_key(parts: Parts, key: str | None) -> Job | None:

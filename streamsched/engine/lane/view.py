@@ -8,7 +8,7 @@ from streamsched.engine.lane.context import Fields
 from streamsched.engine.lane.parts import Parts
 from streamsched.engine.lane.writer import RecentDispatch
 from streamsched.protocol.messages import Counts
-from streamsched.protocol.timebase import Timebase
+from streamsched.protocol.timebase import LAST_SLOT, Timebase
 
 _COUNTS = tuple(Counts.model_fields)
 
@@ -35,7 +35,7 @@ class LaneView:
 
     @property
     def pending(self) -> int:
-        return len(self._schedule)
+        return self._parts.backlog.pending
 
     @property
     def awaiting_ack(self) -> int:
@@ -61,6 +61,24 @@ class LaneView:
     @property
     def recent_alarms(self) -> Sequence[tuple[int, Fields]]:
         return self._parts.writer.recent_alarms
+
+    @property
+    def limits(self) -> list[Fields]:
+        parts = self._parts
+        now = parts.lane.steady(parts.backlog.now_ticks)
+        return parts.meter.usage(now) if parts.meter.rates else []
+
+    def waiting_for(self) -> Fields | None:
+        """What keeps the most urgent job from leaving."""
+        if not (self._settled and self.pending):
+            return None
+        reason, slot = self._wait()
+        fields: Fields = {"reason": reason}
+        if slot is not None and slot < LAST_SLOT:
+            fields["until_slot"] = slot
+            if self.timebase.wall:
+                fields["until"] = self.timebase.text(slot)
+        return fields
 
     def slot_at(self, now_ns: int) -> int:
         """The first slot that has not run. An idle wall lane is not woken to move its clock."""
@@ -95,4 +113,22 @@ class LaneView:
             "witness": witness and parts.backlog.describe(witness),
             "slack": None if deadline is None else max(0, deadline - now),
             "counts": {name: counts.get(name, 0) for name in _COUNTS},
+            "limits": self.limits,
+            "waiting_for": self.waiting_for(),
         }
+
+    def _wait(self) -> tuple[str, int | None]:
+        parts, schedule, up = self._parts, self._schedule, self.timebase.up
+        controls, now = parts.capacity.controls, self.slot_at(parts.lane.engine.now_ns)
+        if self.paused:
+            return "paused", None if controls.paused else up(controls.until or 0)
+        if up(controls.held_until or 0) > now:
+            return "held", up(controls.held_until or 0)
+        if parts.workers.room == 0:
+            return "max_unacked", None
+        if parts.backlog.limited is not None:
+            return parts.backlog.limited.waiting_for() or ("slot", now)
+        if schedule.next_deadline() is None and (event := schedule.next_event() or 0) > now:
+            return "release", event
+        opens = schedule.calendar.next_open(now)
+        return "blackout" if opens > now else "slot", opens

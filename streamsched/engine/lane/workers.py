@@ -25,7 +25,13 @@ class Workers:
 
     @property
     def unanswered(self) -> int:
-        return 0 if self.timeout is None else len(self._jobs.live) - len(self._backlog.schedule)
+        return 0 if self.timeout is None else len(self._jobs.live) - self._backlog.pending
+
+    @property
+    def room(self) -> int | None:
+        """How many more jobs may await an answer, if there is a bound."""
+        most = self._lane.settings.max_unacked
+        return None if most is None else max(0, most - self.unanswered)
 
     def delivered(self, job: Job, slot: int) -> None:
         """The dispatch is in safe hands: the broker's, or the journal's."""
@@ -70,7 +76,7 @@ class Workers:
         self._retry(next(iter(self._awaiting.values())), "no worker answered in time")
         return True
 
-    def answer(self, ack: requests.Ack) -> None:
+    def answer(self, ack: requests.Ack, not_before: int | None) -> None:
         job = self._jobs.live.get(ack.id)
         if job is None or not job.progress.attempt or self.timeout is None:
             return
@@ -79,8 +85,10 @@ class Workers:
             self._awaiting.pop(job.id, None)
             self._backlog.withdraw(job, "done")
         elif with_worker and ack.attempt in (None, job.progress.attempt):
+            if ack.hold:
+                job.progress = job.progress._replace(excused=job.progress.excused + 1)
             detail = f" ({ack.detail[:_DETAIL_LENGTH]})" if ack.detail else ""
-            self._retry(job, f"the worker failed{detail}")
+            self._retry(job, f"the worker failed{detail}", not_before)
 
     def _await(self, job: Job, answer_by: int) -> None:
         job.stage, job.progress = Stage.AWAITING_ACK, job.progress._replace(answer_by=answer_by)
@@ -88,15 +96,20 @@ class Workers:
         self._awaiting.move_to_end(job.id)
         self._jobs.save(job)
 
-    def _retry(self, job: Job, why: str) -> None:
+    def _retry(self, job: Job, why: str, not_before: int | None = None) -> None:
         """Offer a dispatched job to the lane again, like a new arrival."""
         backlog, settings, progress = self._backlog, self._lane.settings, job.progress
         self._awaiting.pop(job.id, None)
+        spent, timebase = progress.attempt - progress.excused, self._lane.timebase
+        if not_before is None and (backoff := settings.retry_backoff):
+            not_before = backlog.now_ticks + timebase.span(backoff[min(spent, len(backoff)) - 1])
+        if not_before is not None:
+            job.progress = progress._replace(not_before=not_before)
         if progress.superseded:
             backlog.fail(job, Refusal("superseded", f"{why}, and it is no longer wanted"))
-        elif progress.attempt - progress.excused >= settings.max_attempts:
+        elif spent >= settings.max_attempts:
             backlog.fail(job, Refusal("max_attempts", f"{why}, and no attempt is left"))
-        elif job.deadline > backlog.now and not job.late:
+        elif job.deadline > max(backlog.now, timebase.up(not_before or 0)) and not job.late:
             backlog.readmit(job, "retry")
         elif settings.on_miss == "late":
             backlog.put_back(job, "retry")

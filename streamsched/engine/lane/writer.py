@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pydantic_core import to_json
 
 from streamsched.core.calendar import Calendar
-from streamsched.core.model import Witness
+from streamsched.core.model import RateWitness, Witness
 from streamsched.engine.job import NO_OPTIONS, Job
 from streamsched.engine.lane.context import Fields, LaneContext
 from streamsched.engine.outbox import Attempt, Outgoing
@@ -16,7 +16,7 @@ from streamsched.journal.tables import Row
 from streamsched.protocol.parsing import forwarded_bytes
 from streamsched.protocol.times import format_instant
 
-_SHOWN_OPTIONS = ("key", "recurring", "forward_to")
+_SHOWN_OPTIONS = ("key", "recurring", "forward_to", "group", "cost")
 _RECENT_DISPATCHES = 64
 _RECENT_ALARMS = 20
 
@@ -99,6 +99,8 @@ class MessageWriter:
             for name in _SHOWN_OPTIONS:
                 if (value := getattr(options, name)) != getattr(NO_OPTIONS, name):
                     fields[name] = value
+        if self._lane.settings.cost_rate:
+            fields["cost"] = options.cost
         if job.progress.maybe_dispatched:
             fields["maybe_dispatched"] = True
         return fields
@@ -119,7 +121,10 @@ class MessageWriter:
             "jobs": witness.jobs,
             "capacity": witness.capacity,
         }
-        if spare := calendar.position(end) - calendar.position(start) - witness.capacity:
+        if isinstance(witness, RateWitness):
+            about = {"limit": witness.limit, "cost": witness.cost, "group": witness.group}
+            fields.update((name, value) for name, value in about.items() if value is not None)
+        elif spare := calendar.position(end) - calendar.position(start) - witness.capacity:
             fields["margin"] = spare // calendar.machines
         if timebase.wall:
             fields.update(start_time=timebase.text(start), end_time=timebase.text(end))

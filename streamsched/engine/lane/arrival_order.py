@@ -1,0 +1,52 @@
+"""A lane's live jobs by arrival, to walk through from any point a few at a time."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from sortedcontainers import SortedDict
+
+from streamsched.engine.job import Job
+
+_SHIFT = 8
+
+
+@dataclass(slots=True)
+class _Block:
+    ids: list[str] = field(default_factory=list)  # some may have ended
+    live: int = 0
+
+
+class ArrivalOrder:
+    """Jobs are listed in blocks of neighbouring `order`s, which costs a pointer a job."""
+
+    def __init__(self, live: Mapping[str, Job]) -> None:
+        self._live = live
+        self._blocks: SortedDict[int, _Block] = SortedDict()
+
+    def add(self, job: Job) -> None:
+        if (block := self._blocks.get(number := job.order >> _SHIFT)) is None:
+            block = self._blocks[number] = _Block()
+        block.ids.append(job.id)
+        block.live += 1
+
+    def remove(self, job: Job) -> None:
+        """Call it once the job is no longer live."""
+        block = self._blocks[number := job.order >> _SHIFT]
+        block.live -= 1
+        if not block.live:
+            del self._blocks[number]
+        elif len(block.ids) > 8 * block.live:
+            block.ids = [each.id for each in self._jobs(number)]
+
+    def after(self, order: int) -> Iterator[Job]:
+        number: int | None = order >> _SHIFT
+        while (number := next(self._blocks.irange(number), None)) is not None:
+            for job in self._jobs(number):
+                if job.order > order and self._live.get(job.id) is job:
+                    yield job
+            number += 1
+
+    def _jobs(self, number: int) -> list[Job]:
+        # An id that has ended may have come again, as a later job.
+        found = {self._live.get(each) for each in self._blocks[number].ids}
+        return sorted(job for job in found if job and job.order >> _SHIFT == number)
