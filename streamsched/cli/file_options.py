@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from streamsched.files import JobFile, read_jobs
 from streamsched.files.dates import DateOrder
-from streamsched.protocol.times import parse_duration
+from streamsched.protocol.spans import parse_duration
 from streamsched.text import quote
 
 

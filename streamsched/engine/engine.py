@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from streamsched import log
 from streamsched.engine import rows
+from streamsched.engine.absence import Absence
 from streamsched.engine.context import Context
 from streamsched.engine.inbox import Inbox, Received
-from streamsched.engine.lane import Lane, discard
+from streamsched.engine.intake import Intake
+from streamsched.engine.lane import INTAKE, Lane, discard
 from streamsched.engine.lanes import Lanes
 from streamsched.engine.message_reader import MessageReader
 from streamsched.engine.outbox import Outgoing
@@ -50,6 +52,10 @@ class Engine:
         self.outbox = context.outbox
         self.inbox = Inbox(context)
         self.lanes = Lanes(context)
+        self.intake = Intake(settings, owns, service.intake)
+        # A journal that does not say when the service last listened has its last commit's time.
+        heard_ns = service.clock_ns if service.heard_ns is None else service.heard_ns
+        self.absence = Absence(heard_ns if rows.SERVICE in tables else None)
         self._owns = owns
         self._quarantine = Quarantine(tables)
         unopened = tables.pop(rows.UNOPENED, {})
@@ -80,6 +86,9 @@ class Engine:
     def set_skew(self, skew_ns: int) -> None:
         """The wall clock has been stepped."""
         self.context.skew_ns = skew_ns
+        self.save_time()
+
+    def save_time(self) -> None:
         self.context.changes.tables.setdefault(rows.SERVICE, {})
         self.context.changes.awaited = True
 
@@ -103,7 +112,9 @@ class Engine:
             return None
         message = self.inbox.take_turn(key)
         if message.steps is None:
-            message.steps = self._reader.read(message)
+            found = self.intake.find(message.topic) if message.channel == INTAKE else None
+            reader = self._reader
+            message.steps = reader.read_plain(message, found[1]) if found else reader.read(message)
         try:
             finished = next(message.steps, _FINISHED) is _FINISHED
         except Exception as bug:
@@ -144,7 +155,9 @@ class Engine:
             seqs = reader.stray_seq, reader.unopened_seq
             # While a step back is waited out, the skew is given as of `latest_ns`.
             skew_ns = context.skew_ns + context.latest_ns - context.now_ns
-            service = rows.ServiceRow(context.latest_ns, *seqs, skew_ns)
+            heard_ns = self.absence.since_ns or context.now_ns - context.skew_ns
+            filters = self.intake.filters + self.intake.obsolete
+            service = rows.ServiceRow(context.latest_ns, *seqs, skew_ns, heard_ns, filters)
             changes.tables[rows.SERVICE] = service._asdict()
         return Batch(changes.batch, changes.seal(), self.inbox.seal())
 
@@ -184,6 +197,8 @@ class Engine:
 
     def _route(self, message: Received) -> None:
         address = self.context.topics.split(message.topic)
+        if address is None and (found := self.intake.find(message.topic)):
+            address = found[0], INTAKE
         if address is None or not self._owns(address[0]):
             self.inbox.pass_over(message)
             return
@@ -217,7 +232,8 @@ class Engine:
         unread = tables.pop(rows.INBOX, {})
         for key in sorted(unread, key=int):
             row = rows.read_incoming(unread.pop(key))
-            self._route(Received(row.topic, row.body, row.arrived_ns, None, key=key))
+            how = row.waited_ns, row.properties
+            self._route(Received(row.topic, row.body, row.arrived_ns, None, *how, key=key))
 
     def _remove(self, name: str, tables: Tables) -> None:
         discard(name, tables, self.context.changes, "is no longer in the settings")

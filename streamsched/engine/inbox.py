@@ -11,9 +11,10 @@ from typing import Any
 
 from streamsched.engine import rows
 from streamsched.engine.context import Context
+from streamsched.protocol.mqtt import Properties
 from streamsched.protocol.times import MILLISECOND_NS
 
-MESSAGE_OVERHEAD_BYTES = 512
+_MESSAGE_OVERHEAD_BYTES = 512
 _LONGEST_WAIT_NS = 100 * MILLISECOND_NS
 
 # A lane, and whether this is the queue for its workers' answers alone.
@@ -26,14 +27,23 @@ class Received:
     body: bytes
     arrived_ns: int
     token: Any  # given back once the broker may be told that this is safe
+    waited_ns: int = 0  # the longest that it may have been at the broker
+    properties: Properties | None = None
     lane: str = ""
     channel: str = ""
     key: str = ""  # in the journal; empty if not stored
     safe: bool = False  # handled or stored, as of the next commit
     steps: Iterator[None] | None = None  # the reading of it, once begun
 
+    @property
+    def size(self) -> int:
+        extras = len(self.topic) + (len(repr(self.properties)) if self.properties else 0)
+        return len(self.body) + extras + _MESSAGE_OVERHEAD_BYTES
+
     def row(self) -> tuple[Any, ...]:
-        return rows.write_incoming(rows.InboxRow(self.lane, self.topic, self.body, self.arrived_ns))
+        when = self.arrived_ns, self.waited_ns
+        row = rows.InboxRow(self.lane, self.topic, self.body, *when, self.properties)
+        return rows.write_incoming(row)
 
 
 class Inbox:
@@ -48,7 +58,7 @@ class Inbox:
 
     def add(self, message: Received, *, apart: bool) -> None:
         """With `apart`, a worker's answer does not wait behind its lane's other messages."""
-        self.bytes += len(message.body) + MESSAGE_OVERHEAD_BYTES
+        self.bytes += message.size
         if (queue := self._queues.get(key := (message.lane, apart))) is None:
             queue = self._queues[key] = deque()
             if apart:
@@ -89,7 +99,7 @@ class Inbox:
         queue, (lane, apart) = self._queues[key], key
         message = queue.popleft()
         message.steps = None
-        self.bytes -= len(message.body) + MESSAGE_OVERHEAD_BYTES
+        self.bytes -= message.size
         if not queue:
             del self._queues[key]
         if apart and queue:

@@ -5,6 +5,8 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from streamsched.core.queue import Entry
+from streamsched.protocol import cron
+from streamsched.protocol.mqtt import Properties
 from streamsched.protocol.requests import Encoding
 from streamsched.protocol.timebase import Timebase
 
@@ -26,6 +28,12 @@ class Options(NamedTuple):
     replaced: str | None = None  # kept so that a repeat of the job can say so again
     group: str | None = None
     cost: int = 1
+    aim: int | None = None  # the deadline slot of its key's oldest unsent update
+    maybe_stale: bool = False
+    retain: bool = False
+    qos: int = 1
+    plain: bool = False  # made by an intake rule, which allows its forward
+    properties: Properties | None = None
 
 
 class Progress(NamedTuple):
@@ -90,6 +98,8 @@ class Job(Entry):
     def renumber(self, window: Window, timebase: Timebase, now: int) -> None:
         """Follow slots that have new numbers. A retry stays ahead of the jobs behind it."""
         self.set_window(window, timebase, now)
+        if self.options.aim is not None:
+            self.options = self.options._replace(aim=None)
         if self.progress.attempt > self.progress.excused and self.release == now:
             self.release = now - 1
 
@@ -109,6 +119,12 @@ class Job(Entry):
         return self.options.group
 
     @property
+    def aim(self) -> int | None:
+        if (options := self.options).key is None:
+            return None
+        return self.deadline if options.aim is None else min(options.aim, self.deadline)
+
+    @property
     def place_in_group(self) -> tuple[int, int]:
         first = self.progress.first_release
         return self.release if first is None else first, self.order
@@ -119,12 +135,14 @@ class Series:
     """A recurring job. Times are ticks. Two series are equal if they were declared alike."""
 
     id: str
-    period: int
+    period: int  # with `cron`, the least time that it could leave between two releases
     offset: int
-    deadline_in: int
+    deadline_in: int  # 0: until its next release
     priority: int
     payload: str
     options: Options
+    cron: str | None = None
+    timezone: str = "UTC"
     next_release: int = field(default=0, compare=False)
     configured: bool = field(default=False, compare=False)
     # A cancelled series from the config file is kept, so that a restart does not revive it.
@@ -132,8 +150,10 @@ class Series:
 
     def release_from(self, ticks: int) -> int:
         """Its first release at `ticks` or later."""
+        if self.cron is not None:
+            return cron.first_time(self.cron, self.timezone, ticks)
         ticks = max(ticks, self.offset)
         return ticks + (self.offset - ticks) % self.period
 
     def suits(self, slot_ticks: int) -> bool:
-        return slot_ticks <= min(self.period, self.deadline_in)
+        return slot_ticks <= min(self.period, self.deadline_in or self.period)

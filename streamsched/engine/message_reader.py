@@ -1,6 +1,6 @@
 """Reads one incoming message, item by item, and answers it with a receipt."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -10,15 +10,23 @@ from streamsched import log
 from streamsched.engine import rows
 from streamsched.engine.context import Context
 from streamsched.engine.inbox import Received
-from streamsched.engine.lane import Lane
+from streamsched.engine.lane import INTAKE, Arrival, Fields, Lane, PlainMessage
 from streamsched.engine.lanes import Lanes
 from streamsched.engine.outbox import Outgoing
 from streamsched.engine.quarantine import Quarantine
-from streamsched.protocol.parsing import Refusal, did_you_mean, labels, read_items
+from streamsched.protocol.parsing import (
+    Refusal,
+    did_you_mean,
+    invalid,
+    labels,
+    read_items,
+    require_short,
+)
+from streamsched.settings.intake import IntakeRule
 from streamsched.settings.lanes import EngineSettings, LaneSettings
 
 _UNOPENED_REMEMBERED = 1000
-_CHANGE_NOTHING = ("check", "lookup")
+_ONE_LIST = invalid("op", "a message may hold only one list")
 
 
 class MessageReader:
@@ -42,8 +50,9 @@ class MessageReader:
         self._quarantine = quarantine
 
     def read(self, message: Received) -> Iterator[None]:
-        limits, name, touch = self._settings.limits, message.lane, self._lanes.touch
+        limits, name = self._settings.limits, message.lane
         lane, results = self._lanes.open.get(name), list[bytes]()
+        arrival = Arrival(message.arrived_ns, message.waited_ns)
         try:
             trial = None if lane else self._trial_lane(name)
         except Refusal as refusal:
@@ -55,29 +64,26 @@ class MessageReader:
         except Refusal as refusal:
             items = []
             results.append(to_json(refusal.result()))
-        unreadable, checked = bool(results), False
+        unreadable, checked, listed = bool(results), False, False
         items.reverse()
         while items:
             item = items.pop()
             op = item.get("op") if isinstance(item, dict) else None
             checked |= op == "check"
+            if op == "list" and listed:
+                # Each may give a thousand jobs, so an array of them would give millions.
+                results.append(to_json(labels(item, limits) | _ONE_LIST.result()))
+                continue
+            listed |= op == "list"
             if trial and not lane:
-                result = yield from trial.request(message.channel, item, message.arrived_ns)
-                if result["status"] != "rejected" and op not in _CHANGE_NOTHING:
+                result = yield from trial.request(message.channel, item, arrival)
+                if _would_change(item, result):
                     try:
                         lane = self._open(name)
                     except Refusal as refusal:
                         result = refusal.result()
             if lane:
-                steps = lane.request(message.channel, item, message.arrived_ns)
-                try:
-                    while True:
-                        next(steps)
-                        touch(lane)
-                        yield
-                except StopIteration as finished:
-                    result = finished.value
-                touch(lane)
+                result = yield from self._ask(lane, message.channel, item, arrival)
             results.append(to_json(labels(item, limits) | result))
             if items:
                 yield
@@ -87,9 +93,20 @@ class MessageReader:
         lane.receipt(results, unreadable=unreadable)
         self._context.changes.lanes.add(name)
         if unreadable:
-            touch(lane)
+            self._lanes.touch(lane)
         if checked:
             self._lanes.statuses.asked(name)
+
+    def read_plain(self, message: Received, rule: IntakeRule) -> Iterator[None]:
+        refusal = None
+        try:
+            self._quarantine.require_harmless(message.topic, message.body)
+            require_short(message.body, self._settings.limits)
+        except Refusal as unreadable:
+            refusal = unreadable
+        plain = PlainMessage(rule, message.topic, message.body, message.properties, refusal)
+        arrival = Arrival(message.arrived_ns, message.waited_ns)
+        yield from self._ask(self._lanes.open[message.lane], INTAKE, plain, arrival)
 
     def take_seqs(self, lane: Lane) -> None:
         """Have a new lane go on from what was said in its name."""
@@ -98,6 +115,20 @@ class MessageReader:
         elif self.unopened_seq:
             seqs = dict.fromkeys(("receipts", "status"), self.unopened_seq)
         lane.seqs.update(seqs or {})
+
+    def _ask(
+        self, lane: Lane, channel: str, item: Any, arrival: Arrival
+    ) -> Generator[None, None, Fields]:
+        steps = lane.request(channel, item, arrival)
+        while True:
+            try:
+                next(steps)
+            except StopIteration as finished:
+                self._lanes.touch(lane)
+                result: Fields = finished.value
+                return result
+            self._lanes.touch(lane)
+            yield
 
     def _template_for(self, name: str) -> LaneSettings:
         limit = self._settings.limits.max_lanes
@@ -148,3 +179,11 @@ class MessageReader:
         body = b'%b,"results":[%b]}' % (head[:-1], b",".join(results))
         topic = self._context.topics.of(name, "receipts")
         self._context.outbox.stage(Outgoing(name, "receipts", topic, body))
+
+
+def _would_change(item: Any, result: Fields) -> bool:
+    """Whether a request would leave something behind in an empty lane."""
+    if result["status"] == "rejected":
+        # The refusal of a job with a key is noted.
+        return result["reason"] == "infeasible" and "key" in item
+    return item.get("op") in (None, "submit", "recur", "advance", "pause", "configure")

@@ -8,6 +8,7 @@ from streamsched.engine import rows
 from streamsched.engine.changes import Changes
 from streamsched.engine.job import Job
 from streamsched.protocol.limits import MEBIBYTE, Limits
+from streamsched.protocol.mqtt import Properties
 
 # These keep a wall lane's dispatch from waiting in the socket behind another lane's flood.
 _UNPACED_IN_FLIGHT = 256
@@ -37,16 +38,18 @@ class Outgoing:
     topic: str
     body: bytes
     about: dict[str, Any] | None = None  # for a stored dispatch, what an alarm would say of it
-    attempt: Attempt | None = None
     retain: bool = False
+    qos: int = 1
+    properties: Properties | None = None
+    attempt: Attempt | None = None
     key: str = ""  # in the journal; empty if not stored
     batch: int = 0  # whose commit it waits for
     sent_ns: int = 0
     hang_ups: int = 0
 
     def row(self) -> tuple[Any, ...]:
-        row = rows.OutboxRow(self.lane, self.channel, self.topic, self.body, self.about)
-        return rows.write_outgoing(row)
+        what = self.lane, self.channel, self.topic, self.body, self.about
+        return rows.write_outgoing(rows.OutboxRow(*what, self.retain, self.qos, self.properties))
 
 
 @dataclass(slots=True)

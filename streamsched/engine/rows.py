@@ -9,6 +9,7 @@ from dataclasses import fields
 from typing import Any, NamedTuple, TypeVar
 
 from streamsched.engine.job import NO_OPTIONS, UNTRIED, Job, Options, Progress, Series, Stage
+from streamsched.protocol.mqtt import Properties
 from streamsched.protocol.timebase import Timebase
 
 SERVICE = "service"
@@ -33,6 +34,7 @@ class LaneTables(NamedTuple):
     seqs: str  # of the dispatch topics of single machines
     sent: str  # recent dispatches, for the lane's limits
     holds: str  # the tick until which each group is held
+    recent: str  # requests whose repeat must be told from a new one
 
 
 def tables_of(lane: str) -> LaneTables:
@@ -60,6 +62,8 @@ class ServiceRow(NamedTuple):
     stray_seq: int = 0  # of receipts for lanes that do not exist
     unopened_seq: int = 0  # the highest that has been dropped from `unopened`
     skew_ns: int = 0  # how far the wall clock has been stepped ahead of steady time
+    heard_ns: int | None = None  # in steady time; all that was sent before it has been taken in
+    intake: Sequence[str] = ()  # the filters that the session may be subscribed to
 
 
 class LaneRow(NamedTuple):
@@ -101,7 +105,7 @@ def is_ended(row: Sequence[Any]) -> bool:
 
 
 def series_of_job(row: Sequence[Any]) -> str | None:
-    return _read(Options, row[3]).recurring
+    return _read(NO_OPTIONS, row[3]).recurring
 
 
 def write_job(job: Job, payload: StoredPayload, *, permitted: bool) -> tuple[Any, ...]:
@@ -130,11 +134,11 @@ def read_job(
     job_id: str, row: Sequence[Any], timebase: Timebase, text: Callable[[StoredPayload], str]
 ) -> Job:
     order, priority, payload, extras, release, start, end, relative, attempt, stage, late = row
-    job = Job(job_id, order, priority, text(payload), _read(Options, extras))
+    job = Job(job_id, order, priority, text(payload), _read(NO_OPTIONS, extras))
     job.release_at, job.deadline_at, job.relative = start, end, relative
     job.release, job.deadline = release, timebase.down(end)
     job.stage, job.late = _STAGES[stage], late
-    job.progress = _read(Progress, {**extras, "attempt": attempt} if attempt else extras)
+    job.progress = _read(UNTRIED, {**extras, "attempt": attempt} if attempt else extras)
     return job
 
 
@@ -146,7 +150,7 @@ def write_series(series: Series, payload: StoredPayload) -> dict[str, Any]:
 
 def read_series(row: Mapping[str, Any], text: Callable[[StoredPayload], str]) -> Series:
     values = {**row, "payload": text(row["payload"])}
-    return Series(options=_read(Options, values.pop("extras")), **values)
+    return Series(options=_read(NO_OPTIONS, values.pop("extras")), **values)
 
 
 def is_configured(series_row: Mapping[str, Any]) -> bool:
@@ -159,18 +163,23 @@ class OutboxRow(NamedTuple):
     topic: str
     body: bytes
     about: dict[str, Any] | None
+    retain: bool = False
+    qos: int = 1
+    properties: Properties | None = None
 
 
 def write_outgoing(row: OutboxRow) -> tuple[Any, ...]:
-    lane, channel, topic, body, about = row
-    text = base64.b64encode(body) if channel == FORWARD else body
-    return lane, channel, topic, text.decode(), about
+    if row.channel != FORWARD:
+        return row.lane, row.channel, row.topic, row.body.decode(), row.about
+    how = row.retain, row.qos, _write_properties(row.properties)
+    return row.lane, row.channel, row.topic, _write_bytes(row.body), row.about, *how
 
 
 def read_outgoing(row: Sequence[Any]) -> OutboxRow:
-    lane, channel, topic, text, about = row
+    lane, channel, topic, text, about, *how = row
     body = base64.b64decode(text) if channel == FORWARD else text.encode()
-    return OutboxRow(lane, channel, topic, body, about)
+    retain, qos, properties = how or (False, 1, None)
+    return OutboxRow(lane, channel, topic, body, about, retain, qos, _read_properties(properties))
 
 
 class InboxRow(NamedTuple):
@@ -178,24 +187,55 @@ class InboxRow(NamedTuple):
     topic: str
     body: bytes
     arrived_ns: int
+    waited_ns: int
+    properties: Properties | None
 
 
 def write_incoming(row: InboxRow) -> tuple[Any, ...]:
-    return row.lane, row.topic, base64.b64encode(row.body).decode(), row.arrived_ns
+    times = row.arrived_ns, row.waited_ns
+    return row.lane, row.topic, _write_bytes(row.body), *times, _write_properties(row.properties)
 
 
 def read_incoming(row: Sequence[Any]) -> InboxRow:
-    lane, topic, text, arrived_ns = row
-    return InboxRow(lane, topic, base64.b64decode(text), arrived_ns)
+    lane, topic, text, arrived_ns, waited_ns, properties = row
+    body = base64.b64decode(text)
+    return InboxRow(lane, topic, body, arrived_ns, waited_ns, _read_properties(properties))
+
+
+def _write_bytes(data: bytes) -> str:
+    return base64.b64encode(data).decode()
+
+
+def _write_properties(properties: Properties | None) -> dict[str, Any] | None:
+    if properties is None:
+        return None
+    data = properties.correlation_data
+    return properties._asdict() | {"correlation_data": None if data is None else _write_bytes(data)}
+
+
+def _read_properties(stored: Mapping[str, Any] | None) -> Properties | None:
+    if stored is None:
+        return None
+    text = stored["correlation_data"]
+    return Properties(**stored)._replace(
+        correlation_data=None if text is None else base64.b64decode(text),
+        user=tuple(map(tuple, stored["user"])),
+    )
 
 
 def _given(record: Options | Progress) -> dict[str, Any]:
     defaults = record._field_defaults
-    return {n: v for n, v in zip(record._fields, record, strict=True) if v != defaults[n]}
+    given: dict[str, Any] = {
+        name: value for name, value in record._asdict().items() if value != defaults[name]
+    }
+    if "properties" in given:
+        given["properties"] = _write_properties(given["properties"])
+    return given
 
 
-def _read(kind: type[_R], extras: Mapping[str, Any]) -> _R:
-    if extras and (given := {n: v for n, v in extras.items() if n in kind._field_defaults}):
-        return kind(**given)
-    blank: Any = NO_OPTIONS if kind is Options else UNTRIED
-    return blank  # type: ignore[no-any-return]
+def _read(blank: _R, extras: Mapping[str, Any]) -> _R:
+    if extras and (given := {n: v for n, v in extras.items() if n in blank._field_defaults}):
+        if "properties" in given:
+            given["properties"] = _read_properties(given["properties"])
+        return blank._replace(**given)
+    return blank

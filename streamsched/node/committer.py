@@ -28,6 +28,7 @@ class Committer:
         timings: Timings,
     ) -> None:
         self.started_ns: int | None = None  # of the write in progress
+        self.committed_ns = 0
         self._engine = engine
         self._store = store
         self._clock = clock
@@ -84,6 +85,7 @@ class Committer:
 
     async def _commit(self) -> None:
         self.seal()
+        self.committed_ns = self._engine.context.now_ns
         batch, tokens = self._sealed, self._tokens
         self._sealed, self._tokens, self._awaited, self._changed_ns = 0, [], False, None
         if self._store.staged_bytes:

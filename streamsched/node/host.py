@@ -15,6 +15,7 @@ _LONGEST_WAIT_NS = SECOND_NS // 2
 class AsyncioHost:
     """Does nothing until it is given a `turn`, and nothing more once it has failed or is closed."""
 
+    longest_rest_ns: int | None = _LONGEST_WAIT_NS
     now_ns = staticmethod(time.time_ns)
     steady_ns = staticmethod(time.monotonic_ns)
 

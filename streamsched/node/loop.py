@@ -7,6 +7,7 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, Protocol
 
 from streamsched import log
+from streamsched.engine.absence import heartbeat_ns
 from streamsched.engine.delivery import Delivery
 from streamsched.engine.engine import Engine
 from streamsched.engine.inbox import Received
@@ -17,6 +18,7 @@ from streamsched.journal.store import Store
 from streamsched.node.committer import Committer
 from streamsched.node.timings import Timings
 from streamsched.protocol.limits import MEBIBYTE
+from streamsched.protocol.mqtt import Properties
 from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
 
 _SLICE_NS = 3 * MILLISECOND_NS
@@ -38,12 +40,24 @@ _SLOW_STEP_QUIET_NS = 10 * SECOND_NS
 class Publisher(Protocol):
     @property
     def room(self) -> int: ...
-    def publish(self, topic: str, payload: bytes, token: Any, *, retain: bool) -> None: ...
+    def publish(
+        self,
+        topic: str,
+        payload: bytes,
+        token: Any,
+        *,
+        retain: bool,
+        qos: int,
+        properties: Properties | None,
+    ) -> None: ...
     def flush(self) -> None: ...
 
 
 class Host(Protocol):
     """What the loop runs on."""
+
+    # A longer wait between two turns means that the process was held up. None: it may be any.
+    longest_rest_ns: int | None
 
     def now_ns(self) -> int: ...
 
@@ -74,12 +88,14 @@ class Loop:
         """Nothing is published while `entitled` says no."""
         self.engine = engine
         self.store = store
-        self.committer = Committer(engine, store, host.now_ns, host.acknowledge, timings)
+        self.committer = Committer(engine, store, host.now_ns, self._acknowledge, timings)
         self._delivery = Delivery(engine)
         self._host = host
         self._timings = timings
         self._entitled = entitled
         self._steady_base_ns = host.now_ns() - engine.context.skew_ns - host.steady_ns()
+        self._awake_ns = self._heard_ns = self._steady_ns()
+        self._heartbeat_ns = heartbeat_ns(engine.settings, list(engine.lanes.open))
         self._publisher: Publisher | None = None
         self._put_off_ns: int | None = None
         self._survey: Iterator[int] | None = None
@@ -97,15 +113,23 @@ class Loop:
     def connected(self, publisher: Publisher) -> None:
         self._publisher = publisher
         self._now()
+        self._awake_ns = self._heard_ns = self._steady_ns()
+        self.engine.absence.back(self._awake_ns)
         self._delivery.connected()
         self._host.wake_at(0)
 
     def stop_dispatching(self) -> None:
+        self.engine.absence.begin(self._steady_ns())
+        self.engine.save_time()
         self._delivery.stop_dispatching()
         self._host.wake_at(0)
 
-    def disconnected(self) -> None:
-        """What was taken in is still stored, since a broker that crashed will not send it again."""
+    def disconnected(self, unnoticed_ns: int = 0) -> None:
+        """What was taken in is still stored, since a broker that crashed will not send it again.
+
+        The connection may have been dead for as long as `unnoticed_ns`.
+        """
+        self.engine.absence.begin(max(self._heard_ns, self._steady_ns() - unnoticed_ns))
         self._publisher = None
         self._delivery.disconnected(self._steady_ns())
         self._host.wake_at(0)
@@ -115,12 +139,18 @@ class Loop:
         self._steps = ()
         self._host.wake_at(0)
 
-    def receive(self, topic: str, body: bytes, token: Any) -> None:
-        self.engine.receive(Received(topic, body, self._host.now_ns(), token))
+    def receive(
+        self, topic: str, body: bytes, token: Any, properties: Properties | None = None
+    ) -> None:
+        self._heard_ns = self._wake()
+        waited_ns = self.engine.absence.received(self._heard_ns)
+        now_ns = self._host.now_ns()
+        self.engine.receive(Received(topic, body, now_ns, token, waited_ns, properties))
         self._host.wake_at(0)
 
     def confirmed(self, message: Outgoing, refusal: str | None) -> None:
-        self._delivery.confirmed(message, refusal, self._steady_ns())
+        self._heard_ns = self._steady_ns()
+        self._delivery.confirmed(message, refusal, self._heard_ns)
         self._host.wake_at(0)
 
     @property
@@ -159,6 +189,10 @@ class Loop:
             work_ns = earliest(
                 self.committer.due_ns(now_ns),
                 engine.report_ns,
+                self._next_heartbeat_ns(),
+                None
+                if (ends_ns := engine.absence.ends_ns) is None
+                else now_ns + ends_ns - self._steady_ns(),
                 engine.inbox.store_ns if can_read else None,
                 self._surveyed_ns + _SURVEY_INTERVAL_NS if store.needs_survey else None,
             )
@@ -169,6 +203,7 @@ class Loop:
 
     def _decide(self) -> None:
         engine, context = self.engine, self.engine.context
+        engine.absence.review(self._wake())
         self._sleep_until_slot()
         now_ns = started_ns = self._now()
         context.commits_lag = self.committer.lags(now_ns)
@@ -186,9 +221,29 @@ class Loop:
             self._put_off_ns = None
             self._work(now_ns, _RATION_NS if pressed else _SLICE_NS, heed_slots=not pressed)
         now_ns = context.now_ns
+        if (beat_ns := self._next_heartbeat_ns()) is not None and beat_ns <= now_ns:
+            engine.save_time()
         if (due_ns := self.committer.due_ns(now_ns)) is not None and due_ns <= now_ns:
             self.committer.started_ns = now_ns
             self._host.start(self._write())
+
+    def _wake(self) -> int:
+        """The steady time. If the process has been held up, messages have waited as long."""
+        was_ns, self._awake_ns = self._awake_ns, self._steady_ns()
+        rest_ns = self._host.longest_rest_ns
+        if rest_ns and self._awake_ns - was_ns > 2 * rest_ns and self.engine.context.dispatching:
+            self.engine.absence.begin(was_ns)
+            self.engine.absence.back(self._awake_ns)
+        return self._awake_ns
+
+    def _next_heartbeat_ns(self) -> int | None:
+        if self._heartbeat_ns and self.engine.context.dispatching and self.committer.settled:
+            return min(self.committer.committed_ns, self.engine.context.now_ns) + self._heartbeat_ns
+        return None
+
+    def _acknowledge(self, token: Any) -> None:
+        self.engine.absence.acknowledged(self._steady_ns())
+        self._host.acknowledge(token)
 
     def _sleep_until_slot(self) -> None:
         if (tick_ns := self.next_tick_ns()) and 0 < tick_ns - self._host.now_ns() <= _EARLY_WAKE_NS:
@@ -249,7 +304,14 @@ class Loop:
         for room in range(publisher.room, 0, -1)[:_MESSAGES_A_TURN]:
             if (message := delivery.next_message(now_ns, steady_ns, room)) is None:
                 break
-            publisher.publish(message.topic, message.body, message, retain=message.retain)
+            publisher.publish(
+                message.topic,
+                message.body,
+                message,
+                retain=message.retain,
+                qos=message.qos,
+                properties=message.properties,
+            )
             if message.attempt:
                 late_ns = now_ns - message.attempt.starts_ns
                 self._timings.lateness_seconds.observe(late_ns / SECOND_NS)

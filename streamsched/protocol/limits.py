@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveInt
 
-from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, parse_duration
+from streamsched.protocol.spans import parse_duration
+from streamsched.protocol.times import DAY_NS, MILLISECOND_NS
 
 MEBIBYTE = 2**20
 

@@ -29,6 +29,26 @@ class Witness(Model):
     end_time: AwareDatetime | None = None
 
 
+class ListedJob(Model):
+    """A job that has not ended, without its payload."""
+
+    id: str
+    state: str
+    attempt: int
+    priority: int
+    release_slot: int
+    deadline_slot: int
+    release: AwareDatetime | None = None
+    deadline: AwareDatetime | None = None
+    key: str | None = None
+    group: str | None = None
+    cost: int = 1
+    recurring: str | None = None
+    forward_to: str | None = None
+    maybe_dispatched: bool = False
+    maybe_stale: bool = False
+
+
 class Result(Model):
     """The answer to one item."""
 
@@ -50,6 +70,10 @@ class Result(Model):
     earliest_deadline_slot: int | None = None
     earliest_deadline: AwareDatetime | None = None
     now: int | None = None
+    maybe_stale: bool | None = None
+    cancelled: int | None = Field(None, description="How many jobs a `cancel` withdrew.")
+    jobs: list[ListedJob] | None = None
+    next: int | None = Field(None, description="The `after` of the next page, if there is one.")
 
 
 class LaneMessage(Model):
@@ -78,6 +102,9 @@ class JobMessage(LaneMessage):
     group: str | None = None
     cost: int = 1
     maybe_dispatched: bool = Field(False, description="An earlier attempt may have got through.")
+    maybe_stale: bool = Field(
+        False, description="It may have waited at the broker for longer than its span."
+    )
     payload: Any = None
 
 

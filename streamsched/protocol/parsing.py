@@ -4,6 +4,7 @@ import base64
 import codecs
 import difflib
 import math
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,10 +12,14 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails, from_json, to_json
 
 from streamsched.protocol.limits import Limits
-from streamsched.protocol.requests import REQUESTS, Encoding, Request
+from streamsched.protocol.requests import REQUESTS, Check, Encoding, Recur, Request, Submit
+from streamsched.protocol.topics import MAX_TOPIC_LENGTH
 
 _QUOTED_LENGTH = 40
 _NULL = "null"
+_NAMES = frozenset(("id", "key", "ref", "group", "token", "rerun"))
+# The ids of instances and of jobs that came without one.
+_MADE_HERE = re.compile(r"(.*)@[0-9]{1,20}|[0-9a-f]{12}-[0-9]{1,20}", re.DOTALL)
 
 
 class Refusal(Exception):
@@ -38,9 +43,13 @@ def too_large(what: str, setting: str, limit: object) -> Refusal:
     return Refusal("too_large", f"{what}; {setting} is {limit}")
 
 
-def read_items(body: bytes, limits: Limits) -> list[Any]:
+def require_short(body: bytes, limits: Limits) -> None:
     if len(body) > limits.max_message_bytes:
         raise too_large("the message is too long", "max_message_bytes", limits.max_message_bytes)
+
+
+def read_items(body: bytes, limits: Limits) -> list[Any]:
+    require_short(body, limits)
     try:
         document = from_json(body.removeprefix(codecs.BOM_UTF8), allow_inf_nan=False)
     except ValueError as error:
@@ -59,7 +68,9 @@ def labels(item: object, limits: Limits) -> dict[str, Any]:
     if isinstance(item, dict):
         for field in ("id", "ref"):
             value = str(item[field]) if type(item.get(field)) is int else item.get(field)
-            if isinstance(value, str) and len(value) <= limits.max_id_length:
+            if isinstance(value, str) and (
+                len(value) <= limits.max_id_length or _is_made_here(value, limits)
+            ):
                 found[field] = value
     return found
 
@@ -71,12 +82,11 @@ def read_request(item: object, channel: str, limits: Limits) -> Request:
     if not isinstance(op, str | None) or op not in models:
         ops = ", ".join(name for name in models if name)
         raise invalid("op", f"on {channel}, must be " + (f"one of {ops}" if ops else "left out"))
-    for field in ("id", "key", "ref", "group"):
-        if (value := item.get(field)) is not None:
-            if type(value) is int:
-                item[field] = value = str(value)
-            if isinstance(value, str) and len(value) > limits.max_id_length:
-                raise too_large(f"{field}: is too long", "max_id_length", limits.max_id_length)
+    for field in _NAMES.intersection(item):
+        if type(value := item[field]) is int:
+            item[field] = value = str(value)
+        if isinstance(value, str) and len(value) > limits.max_id_length:
+            _require_made_here(field, value, models[op], limits)
     model = models[op]
     try:
         return model.model_validate(item)
@@ -110,6 +120,21 @@ def forwarded_bytes(text: str, encoding: Encoding | None) -> bytes:
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(word[:_QUOTED_LENGTH].lower(), choices, n=1)
     return f" (did you mean {close[0]}?)" if close else ""
+
+
+def _is_made_here(job_id: str, limits: Limits) -> bool:
+    found = _MADE_HERE.fullmatch(job_id)
+    return found is not None and len(found[1] or "") <= limits.max_id_length
+
+
+def _require_made_here(field: str, name: str, model: type[Request], limits: Limits) -> None:
+    """A name past the limit may still be referred to, if the service itself gave it."""
+    if model in (Submit, Check, Recur) or field not in ("id", "key", "group"):
+        ours = False
+    else:  # the key and the group of a plain message are its topic
+        ours = _is_made_here(name, limits) if field == "id" else len(name) <= MAX_TOPIC_LENGTH
+    if not ours:
+        raise too_large(f"{field}: is too long", "max_id_length", limits.max_id_length)
 
 
 def _describe(problem: ErrorDetails, fields: Iterable[str]) -> str:

@@ -25,8 +25,11 @@ Instant = Annotated[
 ]
 Span = Annotated[
     Any,
-    WithJsonSchema({"type": ["string", "number"]}),
+    WithJsonSchema({"type": ["string", "number", "object"]}),
     Field(description='Seconds or text such as "250ms" on a wall lane; otherwise whole slots.'),
+]
+Token = Annotated[
+    Text | None, Field(description="New text each time. A repeat with the same does nothing.")
 ]
 
 
@@ -41,6 +44,7 @@ class Timed(Request):
     release_in: Span = None
     deadline: Instant = None
     deadline_in: Span = None
+    sent_at: Instant = Field(None, description="What its spans count from, if not its arrival.")
 
 
 class Cargo(Request):
@@ -48,6 +52,8 @@ class Cargo(Request):
     payload: Any = None
     forward_to: str | None = None
     encoding: Encoding | None = None
+    retain: bool = False
+    qos: Annotated[int, Field(ge=0, le=1)] = 1
     cost: Cost = 1
     group: Text | None = None
 
@@ -58,6 +64,9 @@ class Submit(Timed, Cargo):
     op: Literal["submit"] = "submit"
     id: Text | None = None
     key: Text | None = None
+    rerun: Text | None = Field(
+        None, description="New text each time, to run a missed, failed or shed job's id again."
+    )
 
 
 class Check(Timed, Cargo):
@@ -79,10 +88,28 @@ class Amend(Timed):
 
 
 class Cancel(Request):
-    """Withdraws a job, or a recurring job with its pending instances."""
+    """Withdraws a job or a recurring job by `id`, or the jobs of a `key` or a `group`."""
 
     op: Literal["cancel"]
-    id: Text
+    id: Text | None = None
+    key: Text | None = None
+    group: Text | None = None
+    token: Token = None
+
+
+class CancelAll(Request):
+    """Withdraws every job. Recurring jobs go on."""
+
+    op: Literal["cancel_all"]
+    token: Token = None
+
+
+class List(Request):
+    """Asks for a page of the lane's jobs, in order of arrival."""
+
+    op: Literal["list"]
+    after: Annotated[int, Field(ge=0, description="The `next` of the page before.")] = 0
+    limit: Annotated[int, Field(ge=1, le=1000)] = 100
 
 
 class Lookup(Request):
@@ -100,13 +127,15 @@ class Advance(Request):
 
 
 class Recur(Cargo):
-    """Declares a job that is released at `offset`, and again after each `period`."""
+    """Declares a job that is released at `offset` and after each `period`, or by `cron`."""
 
     op: Literal["recur"] = "recur"
     id: Text
-    period: Span
+    period: Span = None
     offset: Span = 0
     deadline_in: Span = None
+    cron: Annotated[str, Field(max_length=200)] | None = None
+    timezone: Annotated[str, Field(max_length=64)] | None = None
 
 
 class Ack(Request):
@@ -159,7 +188,8 @@ REQUESTS: dict[str, dict[str | None, type[Request]]] = {
         "lookup": Lookup,
         "advance": Advance,
         "recur": Recur,
+        "list": List,
     },
     "acks": {None: Ack},
-    "control": {"pause": Pause, "resume": Resume, "configure": Configure},
+    "control": {"pause": Pause, "resume": Resume, "configure": Configure, "cancel_all": CancelAll},
 }

@@ -5,7 +5,9 @@ Both kinds of lane count in *ticks*: nanoseconds on a wall lane, and whole slots
 
 from dataclasses import dataclass
 
-from streamsched.protocol.times import format_instant, parse_duration, parse_instant
+from streamsched.protocol.instants import parse_instant
+from streamsched.protocol.spans import parse_duration
+from streamsched.protocol.times import format_instant
 
 LAST_SLOT = 2**63 - 1
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 
 INBOUND = ("jobs", "acks", "control")
 DEFAULT_PREFIX = "streamsched"
@@ -43,6 +44,16 @@ def matches(topic_filter: str, topic: str) -> bool:
     return len(wanted) == len(levels) and all(
         want in ("+", level) for want, level in zip(wanted, levels, strict=True)
     )
+
+
+def overlap(first: str, second: str) -> bool:
+    """Whether some topic matches both filters."""
+    for one, other in zip_longest(first.split("/"), second.split("/")):
+        if "#" in (one, other):
+            return True
+        if one is None or other is None or not (one == other or "+" in (one, other)):
+            return False
+    return True
 
 
 @dataclass(frozen=True, slots=True)

@@ -20,20 +20,23 @@ from streamsched.core.model import OnMiss, OverloadPolicy
 from streamsched.protocol import topics
 from streamsched.protocol.limits import Limits, SettingsModel, duration
 from streamsched.protocol.requests import Machines, Recur
+from streamsched.protocol.spans import NUMBER, parse_duration
 from streamsched.protocol.timebase import Timebase
-from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS, parse_duration
+from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS
 from streamsched.settings import rates
 from streamsched.settings.blackouts import Blackout
+from streamsched.settings.intake import IntakeRule, OnStale, check_together
 
 Name = Annotated[str, AfterValidator(topics.check_name)]
 RateList = Annotated[tuple[str, ...], BeforeValidator(rates.as_list)]
+_MOST_RULES = 256
 _HORIZON_SLOTS: TypeAdapter[int] = TypeAdapter(Annotated[int, Field(ge=1, le=100_000)])
 
 
 def slot_length(value: object) -> int:
     slot_ns = parse_duration(value)
     # As seconds, `slot = 100` would be valid and a thousand times slower than was meant.
-    if slot_ns >= 10 * SECOND_NS and not str(value).strip()[-1].isalpha():
+    if slot_ns >= 10 * SECOND_NS and NUMBER.fullmatch(str(value).strip()):
         raise ValueError(f'needs a unit, as in "{value}ms" or "{value}s"')
     if not MILLISECOND_NS <= slot_ns <= 7 * DAY_NS or slot_ns % 1000:
         raise ValueError("must lie between 1ms and 7d, in whole microseconds")
@@ -85,7 +88,15 @@ class LaneSettings(SettingsModel):
     group_rate: RateList = ()
     max_unacked: Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)] | None = None
     ordered: bool = False
+    intake: Annotated[tuple[IntakeRule, ...], Field(max_length=_MOST_RULES)] = ()
+    on_stale: OnStale = "mark"
+    forward_retain: bool = False
+    forward_qos0: bool = False
+    forward_expiry: bool = True
     retry_backoff: Annotated[tuple[Any, ...], BeforeValidator(_one_or_list)] = ()
+
+    def deadline_of(self, rule: IntakeRule) -> Any:
+        return self.default_deadline_in if rule.deadline_in is None else rule.deadline_in
 
     def timebase(self) -> Timebase:
         return Timebase(True, self.slot_ns) if self.clock == "wall" else Timebase(False)
@@ -113,6 +124,10 @@ class LaneSettings(SettingsModel):
         for name in rates.SETTINGS:
             for text in getattr(self, name):
                 _check(name, partial(rates.read_limit, name, text, wall=timebase.wall))
+        for number, rule in enumerate(self.intake):
+            if (span := self.deadline_of(rule)) is None:
+                raise ValueError(f"intake[{number}]: needs deadline_in, or default_deadline_in")
+            _check(f"intake[{number}].deadline_in", partial(_positive, timebase, span))
         for span in self.retry_backoff:
             _check("retry_backoff", partial(timebase.span, span))
         for name in ("max_unacked", "retry_backoff"):
@@ -147,6 +162,21 @@ class EngineSettings(SettingsModel):
         default_factory=dict
     )
     limits: Limits = Field(default_factory=Limits)
+
+    @model_validator(mode="after")
+    def _check_intake(self) -> Self:
+        for pattern, template in self.templates.items():
+            if template.intake:
+                raise ValueError(f'templates."{pattern}".intake: needs a named lane')
+        rules = [
+            (f"lanes.{name}.intake[{number}]", rule, lane.forward_spaces)
+            for name, lane in self.lanes.items()
+            for number, rule in enumerate(lane.intake)
+        ]
+        if len(rules) > _MOST_RULES:
+            raise ValueError(f"there may be at most {_MOST_RULES} intake rules")
+        check_together(self.prefix, rules)
+        return self
 
     def named_lanes(self) -> dict[str, LaneSettings]:
         return self.lanes if self.lanes or self.templates else {"default": LaneSettings()}

@@ -16,6 +16,7 @@ from streamsched.protocol.limits import Limits
 from streamsched.protocol.parsing import did_you_mean
 from streamsched.protocol.requests import Recur
 from streamsched.settings.blackouts import Blackout
+from streamsched.settings.intake import IntakeRule
 from streamsched.settings.lanes import LaneSettings
 from streamsched.settings.service import Settings
 from streamsched.text import decode, printable
@@ -131,7 +132,11 @@ def _explain(problem: ErrorDetails, sources: dict[tuple[str, ...], str], file: s
 
 def _key_hint(place: list[int | str]) -> str:
     key, model = str(place[-1]), Settings if len(place) == 1 else LaneSettings
-    nested: dict[int | str, type[BaseModel]] = {"blackouts": Blackout, "recurring": Recur}
+    nested: dict[int | str, type[BaseModel]] = {
+        "blackouts": Blackout,
+        "recurring": Recur,
+        "intake": IntakeRule,
+    }
     here = Limits if place[0] == "limits" else nested[place[2]] if len(place) > 3 else model
     for section, other in _SECTIONS.items():
         if key in _keys(other):

@@ -3,8 +3,9 @@
 import pytest
 
 from streamsched.engine.lane import LaneConflict
+from streamsched.protocol.instants import parse_instant
 from streamsched.protocol.timebase import Timebase
-from streamsched.protocol.times import format_instant, parse_instant
+from streamsched.protocol.times import format_instant
 from streamsched.settings.blackouts import Blackout
 from tests.support.rig import Rig
 

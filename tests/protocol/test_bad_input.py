@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from streamsched.engine.lane.reading import FieldReader
 from streamsched.engine.quarantine import Poisoned
 from streamsched.protocol.requests import REQUESTS
-from streamsched.protocol.times import parse_duration
+from streamsched.protocol.spans import parse_duration
 from tests.support.rig import Rig
 
 FIELDS = sorted({f for ops in REQUESTS.values() for m in ops.values() for f in m.model_fields})
@@ -64,7 +64,7 @@ def test_extreme_requests_leave_a_lane_that_still_runs_and_recovers(batch, clock
         ({"deadline": True}, "invalid", "deadline: must be"),
         ({"deadline": 1894017601, "deadline_in": 1}, "invalid", "not both"),
         ({"deadline_in": -1}, "invalid", "deadline_in: must not be negative"),
-        ({"deadline_in": "2 weeks"}, "invalid", "deadline_in: must be seconds"),
+        ({"deadline_in": "2 months"}, "invalid", "deadline_in: must be seconds"),
         ({"deadline_in": "1" + " " * 300 + "d"}, "invalid", "deadline_in: must be seconds"),
         ({"deadline_in": "401d"}, "too_large", "max_ahead is 400d"),
         ({}, "invalid", "deadline: is required"),

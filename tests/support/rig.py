@@ -12,7 +12,8 @@ from streamsched.journal.store import Store
 from streamsched.node.loop import Loop
 from streamsched.node.timings import Timings
 from streamsched.protocol import messages
-from streamsched.protocol.times import parse_duration, parse_instant
+from streamsched.protocol.instants import parse_instant
+from streamsched.protocol.spans import parse_duration
 from streamsched.settings.lanes import EngineSettings
 
 START = "2030-01-07T12:00:00Z"  # a Monday
@@ -53,6 +54,8 @@ def finish(coroutine):
 class _Host:
     """Commits take no time, unless the rig holds them."""
 
+    longest_rest_ns = None
+
     def __init__(self, rig):
         self.wake_ns = None
         self.write = None
@@ -88,6 +91,7 @@ class Rig:
         self.journal = journal or ListJournal()
         self.sent = defaultdict(list)
         self.acknowledged = []
+        self.how = {}  # for each topic, how its last message was published
         self.left_at = []  # true seconds from the start, for each dispatch of `a`
         self.confirming = True
         self.committing = True
@@ -138,7 +142,8 @@ class Rig:
         self.loop.connected(self)
         self.wait(0)
 
-    def publish(self, topic, payload, token, *, retain):
+    def publish(self, topic, payload, token, *, retain, qos, properties):
+        self.how[topic] = retain, qos, properties
         self._unconfirmed.append(token)
         if topic.startswith("streamsched/") and payload:
             _MODELS[topic.split("/")[2]].validate_json(payload, extra="forbid")
@@ -179,6 +184,10 @@ class Rig:
         """Deliver one message, and leave it unread."""
         body = items[0] if isinstance(items[0], bytes) else json.dumps(items).encode()
         self.loop.receive(f"streamsched/{lane}/{channel}", body, token)
+
+    def plain(self, topic, body, properties=None):
+        self.loop.receive(topic, body, None, properties)
+        self.wait("1ms")
 
     def send(self, *items, channel="jobs", lane="a"):
         """Deliver one message and return its results."""

@@ -202,14 +202,21 @@ class Backlog:
 
     def fail(self, job: Job, refusal: Refusal) -> None:
         """Say why a job that is not queued can go no further."""
-        if not self._jobs.is_live(job):
-            self._jobs.add(job)
         fields = self._writer.job(job)
         fields.update(reason=refusal.reason, detail=refusal.detail, attempt=job.progress.attempt)
         if "witness" in refusal.fields:
             fields["witness"] = refusal.fields["witness"]
         self._writer.alarm("failed", self.now, fields, job.payload)
         self.end(job, "failed")
+
+    def fail_arrival(self, job: Job, refusal: Refusal) -> None:
+        self._hold_briefly(job)
+        self.fail(job, refusal)
+
+    def miss_arrival(self, job: Job) -> None:
+        self._hold_briefly(job)
+        self._writer.alarm("missed", self.now, self._writer.job(job), job.payload)
+        self.end(job, "missed")
 
     def give_up(self, job: Job, refusal: Refusal) -> None:
         """Fail a job that new settings rule out, or see that it never comes back."""
@@ -248,6 +255,11 @@ class Backlog:
         until = max(progress.not_before, holds.get(job.options.group or "", 0) if holds else 0)
         if until or progress.first_release is not None:
             job.put_off(self._lane.timebase.up(until))
+
+    def _hold_briefly(self, job: Job) -> None:
+        """For an arrival that ends at once, and so must not take its key from another."""
+        job.progress = job.progress._replace(superseded=True)
+        self._jobs.add(job)
 
     def _joined(self, job: Job, conflict: Conflict[Job] | None, cause: str) -> None:
         job.stage = Stage.PENDING

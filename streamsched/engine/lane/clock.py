@@ -172,8 +172,9 @@ class Clock:
         self._capacity.group_holds.shift(-shift_ns)
         self._workers.set_back()
         for series in self._recurring.running():
-            series.next_release = series.release_from(series.next_release - shift_ns)
-            self._recurring.save(series)
+            if series.cron is None:  # its times are instants, which keep their meaning
+                series.next_release = series.release_from(series.next_release - shift_ns)
+                self._recurring.save(series)
         yield from self._backlog.replan("clock_step", now)
 
     def rescale(self, slot_ns: int, at_ns: int) -> Steps:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Generator, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamsched import log
 from streamsched.engine import rows
@@ -15,6 +15,11 @@ Steps = Iterator[None]
 Answer = Generator[None, None, Fields]
 
 JOBS_A_STEP = 32
+
+
+class Arrival(NamedTuple):
+    at_ns: int
+    waited_ns: int = 0  # the longest that the message may have been at the broker
 
 
 class LaneContext:

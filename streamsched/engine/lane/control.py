@@ -1,6 +1,6 @@
 """Answers the requests on a lane's `control` topic, and workers' requests for a hold."""
 
-from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Fields, Steps
+from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Arrival, Fields, Steps
 from streamsched.engine.lane.parts import Parts
 from streamsched.protocol import requests
 from streamsched.protocol.parsing import Refusal, invalid
@@ -11,8 +11,8 @@ _PLANNING_A_JOB_NS = 50_000
 _LARGE_GROUP = 1000
 
 
-def pause(parts: Parts, request: requests.Pause, arrived_ns: int) -> Answer:
-    origin = parts.reader.origin(arrived_ns)
+def pause(parts: Parts, request: requests.Pause, arrival: Arrival) -> Answer:
+    origin = parts.reader.origin(arrival)
     until = parts.reader.time(("until", "resume_in"), request.until, request.resume_in, origin)
     if until is not None and until <= parts.backlog.now_ticks:
         raise invalid("until", "the end of a pause must lie in the future")
@@ -21,7 +21,7 @@ def pause(parts: Parts, request: requests.Pause, arrived_ns: int) -> Answer:
     return {"status": "ok"}
 
 
-def resume(parts: Parts, request: requests.Resume, _: int) -> Answer:
+def resume(parts: Parts, request: requests.Resume, _: Arrival) -> Answer:
     if request.holds:
         parts.capacity.controls.held_until = None
         yield from parts.capacity.group_holds.lift()
@@ -31,7 +31,7 @@ def resume(parts: Parts, request: requests.Resume, _: int) -> Answer:
     return {"status": "ok"}
 
 
-def configure(parts: Parts, request: requests.Configure, _: int) -> Answer:
+def configure(parts: Parts, request: requests.Configure, _: Arrival) -> Answer:
     capacity = parts.capacity
     wanted: Fields = {"machines": request.machines, "slot_ns": _read_slot(parts, request.slot)}
     wanted |= {name: _read_rates(parts, name, getattr(request, name)) for name in rates.SETTINGS}

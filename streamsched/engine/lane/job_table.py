@@ -188,4 +188,6 @@ def _size(job: Job) -> int:
     size = len(job.id) + (utf8_size(payload) if len(payload) < LONG else 0)
     if options is not NO_OPTIONS:
         size += len(options.key or "") + len(options.forward_to or "") + len(options.group or "")
+        if properties := options.properties:
+            size += len(repr(properties))
     return size

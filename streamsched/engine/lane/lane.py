@@ -10,8 +10,8 @@ from typing import Any
 
 from streamsched.engine import rows
 from streamsched.engine.context import Context
-from streamsched.engine.lane import control, recovery, requests
-from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Fields, Steps
+from streamsched.engine.lane import admission, control, recovery, requests
+from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Arrival, Fields, Steps
 from streamsched.engine.lane.parts import Parts
 from streamsched.engine.lane.view import LaneView
 from streamsched.engine.outbox import Attempt, Outgoing
@@ -20,9 +20,12 @@ from streamsched.protocol import requests as models
 from streamsched.protocol.parsing import Refusal, read_request
 from streamsched.settings.lanes import LaneSettings
 
-_HANDLERS: dict[type, Callable[[Parts, Any, int], Answer | Fields]] = {
-    models.Submit: requests.submit,
-    models.Check: requests.check,
+_HANDLERS: dict[type, Callable[[Parts, Any, Arrival], Answer | Fields]] = {
+    models.Submit: admission.submit,
+    models.Check: admission.check,
+    admission.PlainMessage: admission.take_plain,
+    models.CancelAll: requests.cancel_all,
+    models.List: requests.list_jobs,
     models.Amend: requests.amend,
     models.Cancel: requests.cancel,
     models.Lookup: requests.lookup,
@@ -33,6 +36,7 @@ _HANDLERS: dict[type, Callable[[Parts, Any, int], Answer | Fields]] = {
     models.Resume: control.resume,
     models.Configure: control.configure,
 }
+INTAKE = "intake"  # the channel of a plain message
 _LANE_ROW_BYTES = 512
 _FORGOTTEN_A_SURVEY = 256
 _DONE = object()
@@ -54,17 +58,19 @@ class Lane:
         if not self.wall:
             self._tasks.append(self._parts.clock.advance(self._parts.backlog.now))
 
-    def request(self, channel: str, item: Any, arrived_ns: int) -> Answer:
-        """Answer one item of a message."""
+    def request(self, channel: str, item: Any, arrival: Arrival) -> Answer:
+        """Answer one item of a message, or take in a plain message."""
         parts, tasks = self._parts, self._tasks
         while tasks or (self.wall and parts.clock.behind):
             self.work()
             if tasks or (self.wall and parts.clock.behind):
                 yield
         try:
-            request = read_request(item, channel, parts.lane.engine.limits)
-            arrived_ns = min(arrived_ns, parts.lane.engine.latest_ns)
-            answer = _HANDLERS[type(request)](parts, request, arrived_ns)
+            engine = parts.lane.engine
+            request = item if channel == INTAKE else read_request(item, channel, engine.limits)
+            if arrival.at_ns > engine.latest_ns:  # the clock has been set back since
+                arrival = arrival._replace(at_ns=engine.latest_ns)
+            answer = _HANDLERS[type(request)](parts, request, arrival)
             result = answer if isinstance(answer, dict) else (yield from self._see_through(answer))
         except Refusal as refusal:
             result = refusal.result()
@@ -166,6 +172,7 @@ class Lane:
         yield from self._parts.recurring.rows()
         yield from self._parts.capacity.group_holds.rows()
         yield from self._parts.meter.rows()
+        yield from self._parts.recent.rows()
         yield from self._parts.jobs.rows()
 
     def survey(self) -> int:
@@ -175,6 +182,7 @@ class Lane:
         if not self._tasks:
             parts.meter.forget(parts.lane.steady(parts.backlog.now_ticks), _FORGOTTEN_A_SURVEY)
         small_rows = 1 + len(parts.recurring.series) + len(parts.capacity.group_holds.until)
+        small_rows += len(parts.recent)
         return parts.jobs.stored_bytes + parts.meter.stored_bytes + _LANE_ROW_BYTES * small_rows
 
     def view(self) -> LaneView:

@@ -10,6 +10,7 @@ from streamsched.engine.lane.job_table import JobTable
 from streamsched.engine.lane.meter import Meter
 from streamsched.engine.lane.permits import Permits
 from streamsched.engine.lane.reading import FieldReader
+from streamsched.engine.lane.recent import RecentRequests
 from streamsched.engine.lane.recurring import Recurring
 from streamsched.engine.lane.workers import Workers
 from streamsched.engine.lane.writer import MessageWriter
@@ -20,6 +21,7 @@ class Parts:
     def __init__(self, name: str, settings: LaneSettings, engine: Context) -> None:
         self.lane = lane = LaneContext(name, settings, engine)
         self.jobs = jobs = JobTable(lane)
+        self.recent = RecentRequests(lane)
         self.writer = writer = MessageWriter(lane)
         self.capacity = capacity = Capacity(lane)
         self.meter = meter = Meter(lane)

@@ -45,7 +45,13 @@ class Permits:
         if not (self._newcomers and self._engine.commits_lag):
             return None
         stored, permitted, newcomers = self._changes.stored, self._jobs.permitted, self._newcomers
-        return lambda job: job in newcomers and permitted.get(job, 0) > stored
+        # A key that is updated all the time would otherwise never have its turn.
+        pressing = self._engine.now_ns // self._lane.timebase.slot_ticks + 1
+        return lambda job: (
+            job in newcomers
+            and permitted.get(job, 0) > stored
+            and (job.aim is None or job.aim > pressing)
+        )
 
     def offer(self, job: Job, schedule: Schedule[Job]) -> None:
         """Permit a job that has just joined the queue, if it may go soon. Then `save` it."""

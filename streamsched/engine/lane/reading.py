@@ -2,13 +2,15 @@
 
 from streamsched.engine.job import NO_OPTIONS, Options, Window
 from streamsched.engine.lane.backlog import Backlog
-from streamsched.engine.lane.context import LaneContext
+from streamsched.engine.lane.context import Arrival, LaneContext
 from streamsched.protocol.parsing import forwarded_bytes, invalid, payload_text, too_large
 from streamsched.protocol.requests import Cargo, Timed
 from streamsched.protocol.times import format_duration
 
 _RELEASE = ("release", "release_in")
 _DEADLINE = ("deadline", "deadline_in")
+_SENT = ("sent_at", "release_in and deadline_in alone")
+_OPTIONS = ("forward_to", "encoding", "retain", "qos", "group", "cost")
 
 
 class FieldReader:
@@ -16,9 +18,9 @@ class FieldReader:
         self._lane = lane
         self._backlog = backlog
 
-    def origin(self, arrived_ns: int) -> int:
+    def origin(self, arrival: Arrival) -> int:
         """The tick from which a request's spans count."""
-        return arrived_ns if self._lane.wall else self._backlog.now
+        return arrival.at_ns if self._lane.wall else self._backlog.now
 
     def span(self, field: str, value: object) -> int:
         try:
@@ -43,14 +45,16 @@ class FieldReader:
         self._require_near(fields[0], ticks - self._backlog.now_ticks)
         return ticks
 
-    def window(self, request: Timed, arrived_ns: int, current: Window | None = None) -> Window:
+    def window(self, request: Timed, arrival: Arrival, current: Window | None = None) -> Window:
         """A job's window. With `current`, the times that the request leaves out stay."""
-        settings, origin = self._lane.settings, self.origin(arrived_ns)
+        settings, origin = self._lane.settings, self.origin(arrival)
+        if (sent := self.time(_SENT, request.sent_at, None, 0)) is not None:
+            origin = sent
         release = self.time(_RELEASE, request.release, request.release_in, origin)
         if settings.clock == "stream" and current is None:
             origin = max(origin, release or 0)
         deadline = self.time(_DEADLINE, request.deadline, request.deadline_in, origin)
-        relative = request.release is None and request.deadline is None
+        relative = request.release is None and request.deadline is None and sent is None
         if current is not None:
             release = current.release if release is None else release
             deadline = current.deadline if deadline is None else deadline
@@ -63,27 +67,32 @@ class FieldReader:
 
     def cargo(self, request: Cargo) -> tuple[str, Options]:
         payload = payload_text(request.payload, self._lane.engine.limits)
-        if (topic := request.forward_to) is None:
-            if request.encoding is not None:
-                raise invalid("encoding", "applies only with forward_to")
-            if request.group is None and request.cost == 1:
-                return payload, NO_OPTIONS
+        if request.forward_to is None and request.model_fields_set.isdisjoint(_OPTIONS):
+            return payload, NO_OPTIONS
+        options = NO_OPTIONS._replace(**{name: getattr(request, name) for name in _OPTIONS})
+        if options.forward_to is not None:
+            self.require_forwardable(options)
+            forwarded_bytes(payload, options.encoding)
         else:
-            self.require_forwardable(topic)
-            forwarded_bytes(payload, request.encoding)
-        self._backlog.require_affordable(request.cost)
-        return payload, Options(
-            forward_to=topic, encoding=request.encoding, group=request.group, cost=request.cost
-        )
+            for name in ("encoding", "retain", "qos"):
+                if getattr(options, name) != getattr(NO_OPTIONS, name):
+                    raise invalid(name, "applies only with forward_to")
+        self._backlog.require_affordable(options.cost)
+        return payload, options
 
-    def require_forwardable(self, topic: str) -> None:
+    def require_forwardable(self, options: Options) -> None:
         settings = self._lane.settings
+        allowed = ("#",) if options.plain else settings.forward_allow
         try:
             self._lane.engine.topics.check_forward(
-                topic, settings.forward_allow, spaces=settings.forward_spaces
+                options.forward_to or "", allowed, spaces=settings.forward_spaces
             )
         except ValueError as error:
             raise invalid("forward_to", error) from None
+        if options.retain and not (options.plain or settings.forward_retain):
+            raise invalid("retain", "needs the lane's forward_retain setting")
+        if not (options.qos or options.plain or settings.forward_qos0):
+            raise invalid("qos", "0 needs the lane's forward_qos0 setting")
 
     def _require_near(self, field: str, ahead: int) -> None:
         limit_ns = self._lane.engine.limits.max_ahead_ns

@@ -111,6 +111,7 @@ def _restore_tables(parts: Parts, tables: Tables) -> list[Job]:
     own, timebase = parts.lane.tables, parts.lane.timebase
     parts.meter.restore(tables.pop(own.sent, {}))
     parts.capacity.group_holds.until.update(tables.pop(own.holds, {}))
+    parts.recent.restore(tables.pop(own.recent, {}))
     payloads: dict[str, str] = tables.pop(own.payloads, {})
     parts.jobs.payloads.restore(payloads)
 
@@ -197,12 +198,12 @@ def _enforce_forwarding(parts: Parts) -> None:
     for series in parts.recurring.running():
         try:
             if not series.configured and series.options.forward_to:
-                parts.reader.require_forwardable(series.options.forward_to)
+                parts.reader.require_forwardable(series.options)
         except Refusal as refusal:
             where = f"lane {parts.lane.name}, recurring job {series.id!r}"
             raise LaneConflict(f"{where}: {refusal.detail}; cancel it first") from None
     for job in [each for each in parts.jobs.live.values() if each.options.forward_to]:
         try:
-            parts.reader.require_forwardable(job.options.forward_to or "")
+            parts.reader.require_forwardable(job.options)
         except Refusal as refusal:
             parts.backlog.give_up(job, refusal)

@@ -1,7 +1,8 @@
 """Recurring jobs. Each instance becomes an ordinary job once its release is within the horizon."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from heapq import heapify, heapreplace
+from itertools import pairwise
 
 from streamsched.engine import rows
 from streamsched.engine.job import Job, Series, Stage, Window
@@ -11,11 +12,15 @@ from streamsched.engine.lane.job_table import JobTable
 from streamsched.engine.lane.reading import FieldReader
 from streamsched.engine.lane.writer import MessageWriter
 from streamsched.journal.tables import Row
+from streamsched.protocol import cron
 from streamsched.protocol.parsing import Refusal, invalid, too_large
 from streamsched.protocol.requests import Recur
 
 # A horizon that is given as a span holds no more instances of one series than this.
 _PERIODS_IN_A_SPAN = 600
+# A fixed start, so that the same declaration always reads as the same series.
+_CRON_SAMPLED_FROM_NS = 1_900_000_000 * 10**9
+_CRON_SAMPLES = 8
 
 
 class Recurring:
@@ -45,18 +50,22 @@ class Recurring:
 
     def read(self, request: Recur) -> Series:
         reader, slot_ticks = self._reader, self._lane.timebase.slot_ticks
-        period = reader.span("period", request.period)
-        if period < slot_ticks:
+        if (request.period is None) == (request.cron is None):
+            raise invalid("period", "is required, or else cron, but not both")
+        if request.cron is not None:
+            period, deadline_in = self._read_cron(request, request.cron), 0
+        elif request.timezone is not None:
+            raise invalid("timezone", "applies only with cron")
+        elif (period := (deadline_in := reader.span("period", request.period))) < slot_ticks:
             raise invalid("period", "must be at least one slot")
-        deadline_in = period
         if request.deadline_in is not None:
             deadline_in = reader.span("deadline_in", request.deadline_in)
-        if deadline_in < slot_ticks:
-            raise invalid("deadline_in", "must be at least one slot")
-        offset = reader.span("offset", request.offset)
+            if deadline_in < slot_ticks:
+                raise invalid("deadline_in", "must be at least one slot")
+        times = period, reader.span("offset", request.offset), deadline_in
         payload, options = reader.cargo(request)
-        options = options._replace(recurring=request.id)
-        return Series(request.id, period, offset, deadline_in, request.priority, payload, options)
+        what = request.priority, payload, options._replace(recurring=request.id)
+        return Series(request.id, *times, *what, request.cron, request.timezone or "UTC")
 
     def declare(self, series: Series) -> Steps:
         """Start a series in place of any with its id, or raise a Refusal and change nothing."""
@@ -119,7 +128,7 @@ class Recurring:
         try:
             self._backlog.admit(job, "arrival")
         except Refusal as refusal:
-            self._backlog.fail(job, refusal)
+            self._backlog.fail_arrival(job, refusal)
         return True
 
     def instances_before(self, slot: int) -> int:
@@ -133,15 +142,14 @@ class Recurring:
         """Of the instances released while a wall lane stood still, keep only the newest."""
         reached_ticks, now = reached * self._lane.timebase.slot_ticks, self._backlog.now
         for series in self.running():
-            overtaken = [
-                job
-                for job in self._pending_instances(series.id)
-                if not (job.late or job.progress.attempt > job.progress.excused)
-                and job.release >= now
-                and job.release_at is not None
-                and job.release_at + series.period <= reached_ticks
-            ]
-            unmade = max(0, reached_ticks - series.next_release) // series.period
+            overtaken = []
+            for job in self._pending_instances(series.id):
+                untried = not (job.late or job.progress.attempt > job.progress.excused)
+                if untried and job.release >= now and job.release_at is not None:
+                    if series.release_from(job.release_at + 1) <= reached_ticks:
+                        overtaken.append(job)
+                    yield
+            unmade, newest = yield from _releases_before_newest(series, reached_ticks)
             if overtaken or unmade:
                 first = min(overtaken) if overtaken else self._instance(series, series.next_release)
                 about = {**self._writer.job(first), "instances": len(overtaken) + unmade}
@@ -149,9 +157,31 @@ class Recurring:
                 for job in overtaken:
                     self._backlog.withdraw(job, "missed")
                 self._lane.counts.update(accepted=unmade, missed=unmade)
-                series.next_release += unmade * series.period
+                series.next_release = newest
                 self.save(series)
-            yield
+
+    def _read_cron(self, request: Recur, expression: str) -> int:
+        """The least time between two of its releases, as far as its first few show."""
+        if not self._lane.wall:
+            raise invalid("cron", "needs a wall lane")
+        if request.offset:
+            raise invalid("offset", "applies only with period")
+        try:
+            cron.check_timezone(timezone := request.timezone or "UTC")
+        except ValueError as error:
+            raise invalid("timezone", error) from None
+        try:
+            times = [cron.first_time(expression, "UTC", _CRON_SAMPLED_FROM_NS)]
+        except ValueError as error:
+            raise invalid("cron", error) from None
+        while len(times) < _CRON_SAMPLES and times[-1] < cron.NEVER_NS:
+            times.append(cron.first_time(expression, "UTC", times[-1] + 1))
+        if cron.first_time(expression, timezone, self._backlog.now_ticks) == cron.NEVER_NS:
+            raise invalid("cron", "names no time that will come")
+        period = min((later - earlier for earlier, later in pairwise(times)), default=cron.NEVER_NS)
+        if period < self._lane.timebase.slot_ticks:
+            raise invalid("cron", "must leave at least one slot between its times")
+        return period
 
     def _row(self, series: Series) -> dict[str, object]:
         return rows.write_series(series, self._jobs.payloads.for_row(series.payload))
@@ -178,8 +208,9 @@ class Recurring:
             jobs.arrivals += 1
         job = jobs.new_job(job_id, series.priority, series.payload, series.options)
         # From the slot of its release, so that rounding never shortens an instance's window.
-        deadline = timebase.up(release) * timebase.slot_ticks + series.deadline_in
-        job.set_window(Window(release, deadline, True), timebase, self._backlog.now)
+        length = series.deadline_in or series.release_from(release + 1) - release
+        deadline = timebase.up(release) * timebase.slot_ticks + length
+        job.set_window(Window(release, deadline, series.cron is None), timebase, self._backlog.now)
         return job
 
     def _pending_instances(self, series_id: str) -> list[Job]:
@@ -216,3 +247,15 @@ class Recurring:
                 yield
         if refusal:
             raise refusal
+
+
+def _releases_before_newest(series: Series, until: int) -> Generator[None, None, tuple[int, int]]:
+    """How many releases from its next one on are followed by another by `until`, and that one."""
+    if series.cron is None:
+        passed = max(0, until - series.next_release) // series.period
+        return passed, series.next_release + passed * series.period
+    passed, newest = 0, series.next_release
+    while newest < until and (later := series.release_from(newest + 1)) <= until:
+        passed, newest = passed + 1, later
+        yield
+    return passed, newest

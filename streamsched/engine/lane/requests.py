@@ -1,10 +1,11 @@
-"""Answers the requests on a lane's `jobs` and `acks` topics."""
+"""Answers the requests that concern jobs which a lane already has, and its clock."""
 
+from collections.abc import Iterable
 from copy import copy
 
 from streamsched.engine.job import Job, Stage
 from streamsched.engine.lane import control
-from streamsched.engine.lane.context import Answer, Fields
+from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Arrival, Fields
 from streamsched.engine.lane.parts import Parts
 from streamsched.protocol import requests
 from streamsched.protocol.parsing import (
@@ -21,81 +22,25 @@ _STATES = {
     Stage.UNCONFIRMED: "dispatched",
     Stage.AWAITING_ACK: "awaiting_ack",
 }
-_NO_SLOT_HINT = (
-    "no slot of this lane starts in the job's window; to send as soon as a limit allows, "
-    'give the lane a rate, such as rate = "1/10s", in place of slot'
-)
 
 
-def submit(parts: Parts, request: requests.Submit, arrived_ns: int) -> Answer:
-    lane, jobs, backlog = parts.lane, parts.jobs, parts.backlog
-    job_id = request.id or lane.engine.new_id()
-    if state := _state(parts, job_id):
-        return {"status": "duplicate", **state}
-    window = parts.reader.window(request, arrived_ns)
-    payload, options = parts.reader.cargo(request)
-    if lane.settings.clock == "stream" and window.release and window.release > backlog.now:
-        _require_bounded(parts, "release", window.release)
-        yield from parts.clock.advance(window.release)
-    holder = replaced = None
-    if (key := request.key) is not None:
-        holder, replaced = jobs.by_key.get(key), _pending_with_key(parts, key)
-        options = options._replace(key=key, replaced=replaced.id if replaced else None)
-    job = jobs.new_job(job_id, request.priority, payload, options)
-    job.set_window(window, lane.timebase, backlog.now)
-    try:
-        backlog.admit(job, "arrival", replaced)
-    except Refusal as refusal:
-        return _hinted(parts, job, arrived_ns, refusal.result())
-    result = _hinted(parts, job, arrived_ns, parts.writer.window(job))
-    result["status"] = "accepted"
-    if replaced:
-        result["replaced"] = replaced.id
-    elif holder and job_id in jobs.live:
-        backlog.supersede(holder)
-    elif holder and key is not None:
-        jobs.by_key[key] = holder  # the arrival was shed
-    lane.counts["accepted"] += 1
-    return result
-
-
-def advance(parts: Parts, request: requests.Advance, _: int) -> Answer:
+def advance(parts: Parts, request: requests.Advance, _: Arrival) -> Answer:
     if parts.lane.wall:
         raise invalid("op", "advance is for stream and manual lanes; this one is a wall lane")
     to = parts.reader.time(("to", "to"), request.to, None, 0)
     if to is None:
         raise invalid("to", "must be a slot number")
-    _require_bounded(parts, "to", to)
+    require_bounded(parts, "to", to)
     yield from parts.clock.advance(to)
     return {"status": "ok", "now": parts.backlog.now}
 
 
-def check(parts: Parts, request: requests.Check, arrived_ns: int) -> Fields:
-    backlog, schedule = parts.backlog, parts.backlog.schedule
-    job = Job("", parts.jobs.arrivals + 1, request.priority, *parts.reader.cargo(request))
-    job.set_window(parts.reader.window(request, arrived_ns), parts.lane.timebase, backlog.now)
-    backlog.put_off(job)
-    result = {"status": "ok", **parts.writer.window(job), "fits": True}
-    del result["id"]
-    replaced = _pending_with_key(parts, request.key)
-    if not (replaced and schedule.remove_to_replace(replaced)) and (
-        conflict := schedule.would_overload(job)
-    ):
-        refusal = backlog.infeasible(job, conflict.witness)
-        result.update(fits=False, **refusal.fields)
-        if conflict.witness is None:
-            result["detail"] = refusal.detail
-    if replaced:
-        schedule.place(replaced)
-    return _hinted(parts, job, arrived_ns, result)
-
-
-def amend(parts: Parts, request: requests.Amend, arrived_ns: int) -> Fields:
+def amend(parts: Parts, request: requests.Amend, arrival: Arrival) -> Fields:
     lane, backlog = parts.lane, parts.backlog
     old = parts.jobs.live.get(request.id)
     if old is None or old.stage is not Stage.PENDING:
         raise _not_pending(parts, request.id)
-    window, new = parts.reader.window(request, arrived_ns, old.window), copy(old)
+    window, new = parts.reader.window(request, arrival, old.window), copy(old)
     new.node = None
     if window != old.window:
         new.set_window(window, lane.timebase, backlog.now)
@@ -112,25 +57,51 @@ def amend(parts: Parts, request: requests.Amend, arrived_ns: int) -> Fields:
     return {"status": "ok", **parts.writer.window(new)}
 
 
-def cancel(parts: Parts, request: requests.Cancel, _: int) -> Answer:
+def cancel(parts: Parts, request: requests.Cancel, _: Arrival) -> Answer:
+    jobs, key, group = parts.jobs, request.key, request.group
+    if [request.id, key, group].count(None) != 2:
+        raise invalid("id", "is required, or else one of key and group")
+    if request.id is None:
+        holder = jobs.by_key.get(key or "")
+        chosen = jobs.by_group.of(group) if group else [holder] if holder else []
+        return (yield from _cancel_many(parts, chosen, request.token))
     if series := parts.recurring.active(request.id):
         yield from parts.recurring.cancel(series)
-    elif (job := parts.jobs.live.get(request.id)) and (
-        job.stage is Stage.PENDING or parts.workers.timeout is not None
-    ):
+        parts.recent.put("series", request.id, value=True)
+    elif (job := jobs.live.get(request.id)) and _can_cancel(parts, job):
         parts.backlog.withdraw(job, "cancelled")
-    else:
+    elif state_of(parts, request.id) or not parts.recent.get("series", request.id):
         raise _not_pending(parts, request.id)
     return {"status": "ok", "state": "cancelled"}
 
 
-def lookup(parts: Parts, request: requests.Lookup | requests.Ack, _: int) -> Fields:
-    if state := _state(parts, request.id):
+def cancel_all(parts: Parts, request: requests.CancelAll, _: Arrival) -> Answer:
+    result = yield from _cancel_many(parts, parts.jobs.in_order(), request.token)
+    parts.lane.log("lane.cleared", jobs=result["cancelled"])
+    return result
+
+
+def list_jobs(parts: Parts, request: requests.List, _: Arrival) -> Answer:
+    listed: list[Fields] = []
+    last = 0
+    for job in parts.jobs.in_order(request.after):
+        if len(listed) == request.limit:
+            return {"status": "ok", "jobs": listed, "next": last}
+        about = {"state": _STATES[job.stage], "attempt": job.progress.attempt}
+        listed.append(parts.writer.job(job) | about | {"priority": job.priority})
+        last = job.order
+        if not len(listed) % JOBS_A_STEP:
+            yield
+    return {"status": "ok", "jobs": listed}
+
+
+def lookup(parts: Parts, request: requests.Lookup | requests.Ack, _: Arrival) -> Fields:
+    if state := state_of(parts, request.id):
         return {"status": "ok", **state}
     raise _not_pending(parts, request.id)
 
 
-def recur(parts: Parts, request: requests.Recur, _: int) -> Answer:
+def recur(parts: Parts, request: requests.Recur, _: Arrival) -> Answer:
     recurring = parts.recurring
     if (series := recurring.read(request)) == recurring.active(request.id):
         return {"status": "duplicate", "state": "recurring"}
@@ -142,10 +113,10 @@ def recur(parts: Parts, request: requests.Recur, _: int) -> Answer:
     return {"status": "ok", "state": "recurring"}
 
 
-def ack(parts: Parts, request: requests.Ack, arrived_ns: int) -> Answer:
+def ack(parts: Parts, request: requests.Ack, arrival: Arrival) -> Answer:
     until = None
     if request.retry_in is not None:
-        until = parts.reader.origin(arrived_ns) + parts.reader.span("retry_in", request.retry_in)
+        until = parts.reader.origin(arrival) + parts.reader.span("retry_in", request.retry_in)
     elif request.hold:
         raise invalid("hold", "needs retry_in, which says for how long")
     if request.hold and until and parts.workers.timeout is not None:
@@ -155,26 +126,31 @@ def ack(parts: Parts, request: requests.Ack, arrived_ns: int) -> Answer:
         elif job and job.group is not None:
             yield from control.hold_group(parts, job.group, until)
     parts.workers.answer(request, until)
-    return lookup(parts, request, arrived_ns)
+    return lookup(parts, request, arrival)
 
 
-def _hinted(parts: Parts, job: Job, arrived_ns: int, result: Fields) -> Fields:
-    """A window that falls between two slots is the sign of a limit that is no grid."""
-    if job.deadline > job.release:
-        return result
-    opens_ns = max(arrived_ns, job.release_at or 0)
-    no_slot = job.deadline <= job.place_in_group[0] and opens_ns < job.deadline_at
-    if no_slot and parts.lane.wall and not parts.meter.rates:
-        result["detail"] = "; ".join(filter(None, (result.get("detail"), _NO_SLOT_HINT)))
-    return result
+def _can_cancel(parts: Parts, job: Job) -> bool:
+    return job.stage is Stage.PENDING or parts.workers.timeout is not None
 
 
-def _pending_with_key(parts: Parts, key: str | None) -> Job | None:
-    holder = parts.jobs.by_key.get(key or "")
-    return holder if holder and holder.stage is Stage.PENDING else None
+def _cancel_many(parts: Parts, jobs: Iterable[Job], token: str | None) -> Answer:
+    """Repeated, this would also take the jobs that have come since, unless it has a token."""
+    if token is not None and (cancelled := parts.recent.get("cancel", token)) is not None:
+        return {"status": "ok", "cancelled": cancelled}
+    cancelled = 0
+    for job in filter(parts.jobs.is_live, jobs):
+        if _can_cancel(parts, job):
+            parts.backlog.withdraw(job, "cancelled")
+            cancelled += 1
+        else:
+            parts.backlog.supersede(job)
+        yield
+    if token is not None:
+        parts.recent.put("cancel", token, value=cancelled)
+    return {"status": "ok", "cancelled": cancelled}
 
 
-def _state(parts: Parts, job_id: str) -> Fields | None:
+def state_of(parts: Parts, job_id: str) -> Fields | None:
     if job := parts.jobs.live.get(job_id):
         state = parts.writer.window(job)
         state.update(state=_STATES[job.stage], attempt=job.progress.attempt)
@@ -190,13 +166,13 @@ def _state(parts: Parts, job_id: str) -> Fields | None:
 
 
 def _not_pending(parts: Parts, job_id: str) -> Refusal:
-    if state := _state(parts, job_id):
+    if state := state_of(parts, job_id):
         detail = f"no pending job has this id; its state is {state['state']}"
         return Refusal("unknown_job", detail, state=state["state"])
     return Refusal("unknown_job", "no job with this id is pending or remembered")
 
 
-def _require_bounded(parts: Parts, field: str, to: int) -> None:
+def require_bounded(parts: Parts, field: str, to: int) -> None:
     limit = parts.lane.engine.limits.max_pending
     if parts.recurring.series and parts.recurring.instances_before(to) > limit:
         what = f"{field}: lies too many instances of recurring jobs ahead"

@@ -13,10 +13,11 @@ from streamsched.engine.lane.context import Fields, LaneContext
 from streamsched.engine.outbox import Attempt, Outgoing
 from streamsched.engine.rows import FORWARD
 from streamsched.journal.tables import Row
+from streamsched.protocol.mqtt import Properties
 from streamsched.protocol.parsing import forwarded_bytes
-from streamsched.protocol.times import format_instant
+from streamsched.protocol.times import SECOND_NS, format_instant
 
-_SHOWN_OPTIONS = ("key", "recurring", "forward_to", "group", "cost")
+_SHOWN_OPTIONS = ("key", "recurring", "forward_to", "group", "cost", "maybe_stale")
 _RECENT_DISPATCHES = 64
 _RECENT_ALARMS = 20
 
@@ -79,8 +80,7 @@ class MessageWriter:
         if settings.ack_timeout is not None:
             message["ack"] = True
         if topic := job.options.forward_to:
-            body = forwarded_bytes(job.payload, job.options.encoding)
-            lane.engine.outbox.stage(Outgoing(lane.name, FORWARD, topic, body, about, attempt))
+            self._forward(job, topic, about, attempt)
         if settings.dispatch_per_machine:
             channel = f"dispatch/{machine}"
             self._set_machine_seq(channel, seq := self._machine_seqs.get(channel, 0) + 1)
@@ -89,7 +89,7 @@ class MessageWriter:
         topic, body = self._address(
             channel, message, seq + self.skipped_seqs, _payload_field(job.payload)
         )
-        lane.engine.outbox.stage(Outgoing(lane.name, channel, topic, body, about, attempt))
+        lane.engine.outbox.stage(Outgoing(lane.name, channel, topic, body, about, attempt=attempt))
         recent = RecentDispatch(job.id, slot, machine, job.release, job.deadline)
         self.recent_dispatches.append(recent)
 
@@ -129,6 +129,18 @@ class MessageWriter:
         if timebase.wall:
             fields.update(start_time=timebase.text(start), end_time=timebase.text(end))
         return fields
+
+    def _forward(self, job: Job, topic: str, about: Fields, attempt: Attempt | None) -> None:
+        lane, options, properties = self._lane, job.options, job.options.properties
+        # A retained message is meant to outlast its deadline, as for a sleeping device.
+        if lane.wall and lane.settings.forward_expiry and not (job.late or options.retain):
+            left_ns = job.deadline * lane.timebase.slot_ticks - lane.engine.now_ns
+            expiry_s = max(1, -(-left_ns // SECOND_NS))
+            properties = (properties or Properties())._replace(expiry_s=expiry_s)
+        body, how = forwarded_bytes(job.payload, options.encoding), (options.retain, options.qos)
+        lane.engine.outbox.stage(
+            Outgoing(lane.name, FORWARD, topic, body, about, *how, properties, attempt)
+        )
 
     def _stamped(self, kind: str) -> Fields:
         if self._lane.wall:

@@ -1,0 +1,25 @@
+"""Which lane takes the plain messages on which topics."""
+
+from collections.abc import Callable, Sequence
+
+from streamsched.protocol.topics import matches
+from streamsched.settings.intake import IntakeRule
+from streamsched.settings.lanes import EngineSettings
+
+
+class Intake:
+    def __init__(
+        self, settings: EngineSettings, owns: Callable[[str], bool], subscribed: Sequence[str]
+    ) -> None:
+        self._rules = [
+            (name, rule)
+            for name, lane in settings.lanes.items()
+            for rule in lane.intake
+            if owns(name)
+        ]
+        self.filters = [rule.topic for _, rule in self._rules]
+        # A session keeps its subscriptions, so those of removed rules must be ended.
+        self.obsolete = [each for each in subscribed if each not in self.filters]
+
+    def find(self, topic: str) -> tuple[str, IntakeRule] | None:
+        return next((each for each in self._rules if matches(each[1].topic, topic)), None)

@@ -1,0 +1,169 @@
+"""New jobs: submitted, tried out, or made from a plain message."""
+
+import base64
+from typing import NamedTuple
+
+from pydantic_core import to_json
+
+from streamsched.engine.job import Job, Options, Stage, Window
+from streamsched.engine.lane.context import Answer, Arrival, Fields
+from streamsched.engine.lane.parts import Parts
+from streamsched.engine.lane.requests import require_bounded, state_of
+from streamsched.protocol import requests
+from streamsched.protocol.mqtt import Properties
+from streamsched.protocol.parsing import Refusal
+from streamsched.protocol.times import SECOND_NS
+from streamsched.protocol.topics import MAX_TOPIC_LENGTH
+from streamsched.settings.intake import IntakeRule, OnStale
+
+_MAY_RUN_AGAIN = ("missed", "failed", "shed")
+_NO_SLOT_HINT = (
+    "no slot of this lane starts in the job's window; to send as soon as a limit allows, "
+    'give the lane a rate, such as rate = "1/10s", in place of slot'
+)
+
+
+class PlainMessage(NamedTuple):
+    rule: IntakeRule
+    topic: str
+    body: bytes
+    properties: Properties | None
+    refusal: Refusal | None  # if it cannot even be read
+
+
+def submit(parts: Parts, request: requests.Submit, arrival: Arrival) -> Answer:
+    lane, backlog, key = parts.lane, parts.backlog, request.key
+    job_id = request.id or lane.engine.new_id()
+    rerun = request.rerun is not None and _is_first_rerun(parts, job_id, request.rerun)
+    if (state := state_of(parts, job_id)) and not (rerun and state["state"] in _MAY_RUN_AGAIN):
+        result = {"status": "duplicate", **state}
+    else:
+        job = None
+        try:
+            if key is not None and parts.recent.is_overtaken(key, job_id):
+                raise Refusal("superseded", "it was refused, and a newer job has its key since")
+            window = parts.reader.window(request, arrival)
+            payload, options = parts.reader.cargo(request)
+            if lane.settings.clock == "stream" and (window.release or 0) > backlog.now:
+                require_bounded(parts, "release", window.release or 0)
+                yield from parts.clock.advance(window.release or 0)
+            options = options if key is None else options._replace(key=key)
+            job = parts.jobs.new_job(job_id, request.priority, payload, options)
+            job.set_window(window, lane.timebase, backlog.now)
+            result = _accept(parts, job, arrival, lane.settings.on_stale)
+        except Refusal as refusal:
+            if key is not None and request.id is not None:
+                parts.recent.key_refused(key, job_id)
+            result = refusal.result()
+        if job is not None and job.deadline <= job.release:
+            _hint(parts, job, arrival, result)
+    if rerun and request.rerun is not None and result["status"] != "rejected":
+        parts.recent.put("rerun", job_id, request.rerun, value=True)
+    return result
+
+
+def take_plain(parts: Parts, message: PlainMessage, arrival: Arrival) -> Fields:
+    """No one reads a receipt for it, so a refusal is an alarm."""
+    lane, rule, properties = parts.lane, message.rule, message.properties
+    span = lane.timebase.span(lane.settings.deadline_of(rule))
+    if properties and properties.expiry_s is not None:
+        span = min(span, properties.expiry_s * SECOND_NS) if lane.wall else span
+        properties = properties._replace(expiry_s=None)
+    payload, encoding = ("null", None) if message.refusal else _as_payload(message.body)
+    topic = message.topic[:MAX_TOPIC_LENGTH]
+    options = Options(
+        key=topic if rule.latest_only else None,
+        forward_to=rule.target(message.topic)[: MAX_TOPIC_LENGTH + 1],
+        encoding=encoding,
+        group=topic,
+        cost=rule.cost,
+        retain=rule.retain,
+        qos=rule.qos,
+        plain=True,
+        properties=properties,
+    )
+    job = parts.jobs.new_job(lane.engine.new_id(), rule.priority, payload, options)
+    window = Window(None, parts.reader.origin(arrival) + span, True)
+    job.set_window(window, lane.timebase, parts.backlog.now)
+    try:
+        if message.refusal:
+            raise message.refusal
+        parts.reader.require_forwardable(options)
+        return _accept(parts, job, arrival, rule.on_stale)
+    except Refusal as refusal:
+        parts.backlog.fail_arrival(job, refusal)
+        return refusal.result()
+
+
+def check(parts: Parts, request: requests.Check, arrival: Arrival) -> Fields:
+    backlog, schedule = parts.backlog, parts.backlog.schedule
+    job = Job("", parts.jobs.arrivals + 1, request.priority, *parts.reader.cargo(request))
+    job.set_window(parts.reader.window(request, arrival), parts.lane.timebase, backlog.now)
+    backlog.put_off(job)
+    result = {"status": "ok", **parts.writer.window(job), "fits": True}
+    del result["id"]
+    replaced = _if_pending(parts.jobs.by_key.get(request.key or ""))
+    if not (replaced and schedule.remove_to_replace(replaced)) and (
+        conflict := schedule.would_overload(job)
+    ):
+        refusal = backlog.infeasible(job, conflict.witness)
+        result.update(fits=False, **refusal.fields)
+        if conflict.witness is None:
+            result["detail"] = refusal.detail
+    if replaced:
+        schedule.place(replaced)
+    _hint(parts, job, arrival, result)
+    return result
+
+
+def _accept(parts: Parts, job: Job, arrival: Arrival, on_stale: OnStale) -> Fields:
+    """Take a job in, or raise a Refusal and change nothing."""
+    lane, jobs, backlog, key = parts.lane, parts.jobs, parts.backlog, job.options.key
+    waited = arrival.waited_ns and lane.wall and job.relative
+    if waited and arrival.waited_ns > job.deadline_at - arrival.at_ns:
+        job.options = job.options._replace(maybe_stale=True)
+    holder = None if key is None else jobs.by_key.get(key)
+    if job.options.maybe_stale and on_stale == "miss":
+        replaced = holder = None
+        backlog.miss_arrival(job)
+    else:
+        if replaced := _if_pending(holder):
+            job.options = job.options._replace(replaced=replaced.id, aim=replaced.aim)
+        backlog.admit(job, "arrival", replaced)
+    result = parts.writer.window(job)
+    result["status"] = "accepted"
+    if job.options.maybe_stale:
+        result["maybe_stale"] = True
+    if key is not None:
+        parts.recent.key_accepted(key, job.id)
+        if replaced:
+            result["replaced"] = replaced.id
+        elif holder and jobs.is_live(job):
+            backlog.supersede(holder)
+        elif holder:
+            jobs.by_key[key] = holder  # the arrival was shed
+    lane.counts["accepted"] += 1
+    return result
+
+
+def _is_first_rerun(parts: Parts, job_id: str, token: str) -> bool:
+    return not parts.recent.get("rerun", job_id, token)
+
+
+def _if_pending(job: Job | None) -> Job | None:
+    return job if job and job.stage is Stage.PENDING else None
+
+
+def _as_payload(body: bytes) -> tuple[str, requests.Encoding]:
+    try:
+        return to_json(body.decode()).decode(), "text"
+    except UnicodeDecodeError:
+        return f'"{base64.b64encode(body).decode()}"', "base64"
+
+
+def _hint(parts: Parts, job: Job, arrival: Arrival, result: Fields) -> None:
+    """A window that falls between two slots is the sign of a limit that is no grid."""
+    opens_ns = max(arrival.at_ns, job.release_at or 0)
+    no_slot = job.deadline <= job.place_in_group[0] and opens_ns < job.deadline_at
+    if no_slot and parts.lane.wall and not parts.meter.rates:
+        result["detail"] = "; ".join(filter(None, (result.get("detail"), _NO_SLOT_HINT)))
