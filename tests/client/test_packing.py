@@ -5,10 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamsched.client.packing import pack
+from streamsched.protocol.instants import parse_instant
 from streamsched.protocol.limits import Limits
 from streamsched.protocol.messages import Result
 from streamsched.protocol.parsing import read_items
-from streamsched.protocol.times import parse_duration, parse_instant, to_ns
+from streamsched.protocol.spans import parse_duration
+from streamsched.protocol.times import to_ns
 
 LONG_REF = "abcdefgh.ffffffffffff.ffffffffffff"
 

@@ -95,7 +95,7 @@ class Connection:
     def room(self):
         return max(0, self._window - self._unconfirmed)
 
-    def publish(self, topic, payload, token, *, retain):
+    def publish(self, topic, payload, token, **_):
         self._service.step("publish")
         timeline = self._broker.timeline
         self._unconfirmed += 1
@@ -136,7 +136,7 @@ class Connection:
         timeline, message = self._broker.timeline, entry[0]
         self._unanswered.append(entry)
         message.deliveries.append((timeline.now, timeline.wall))
-        topic = f"streamsched/{message.lane}/{message.channel}"
+        topic = message.topic or f"streamsched/{message.lane}/{message.channel}"
         self._service.loop.receive(topic, message.body, (self, entry))
         message.deliveries[-1] = timeline.now, timeline.wall  # as the service read the clock
 

@@ -6,7 +6,7 @@ from collections import Counter
 from pydantic import BaseModel, ValidationError
 
 from streamsched.protocol import messages
-from tests.simulation import endings, pacing
+from tests.simulation import endings, limits, pacing
 from tests.simulation.evidence import Heard, Lane
 from tests.simulation.record import MS, Violation
 
@@ -26,7 +26,7 @@ def check(record):
     heard, tally = _read(record)
     for plan in record.lanes.values():
         lane = Lane(plan, record, heard)
-        for rule in (*endings.RULES, *pacing.RULES):
+        for rule in (*endings.RULES, *pacing.RULES, *limits.RULES):
             tally += rule(lane) or Counter()
         tally.update(f"{each.op} {each.result['status']}" for each in lane.answers)
         tally.update(f"{plan.clock} {each['type']}" for each in lane.heard)
@@ -76,7 +76,7 @@ def _require_declared(document, model):
     if isinstance(model, BaseModel):
         if unknown := document.keys() - type(model).model_fields.keys():
             raise Violation(f"undeclared fields {sorted(unknown)}\n  {document}")
-        if isinstance(model, messages.Witness) and model.jobs <= model.capacity:
+        if isinstance(model, messages.Witness) and (model.cost or model.jobs) <= model.capacity:
             raise Violation(f"a witness proves nothing\n  {document}")
         for name, value in document.items():
             _require_declared(value, getattr(model, name))

@@ -68,6 +68,7 @@ class Regime:
     latest: int
     machines: int
     slot: int
+    rates: dict
     pause: Answer | None = None
 
 
@@ -148,6 +149,9 @@ class Lane:
     def in_blackout(self, tick, length):
         return any(start < tick + length and tick < end for start, end in self.plan.blackouts)
 
+    def dropped_as_stale(self, alarm):
+        return "maybe_stale" in alarm and alarm.get("forward_to", "").startswith("plain/")
+
     def in_doubt(self, dispatch):
         """Whether the service may never have learnt, or stored, that the broker had it."""
         return self.plan.wall and not self.record.calm(dispatch.at, dispatch.at + 100 * MS)
@@ -190,10 +194,17 @@ class Lane:
         return item.get("release", 0) if self.plan.clock == "stream" and "op" not in item else 0
 
     def _regimes(self):
-        yield (regime := Regime(-FOREVER, -FOREVER, self.plan.machines, self.plan.slot))
+        yield (
+            regime := Regime(
+                -FOREVER, -FOREVER, self.plan.machines, self.plan.slot, self.plan.rates
+            )
+        )
         for answer in self.answers:
             if answer.message.channel == "control" and answer.ok:
                 pause = {"pause": answer, "resume": None}.get(answer.op, regime.pause)
                 machines = answer.item.get("machines", regime.machines)
                 slot = span(answer.item.get("slot", regime.slot))
-                yield (regime := Regime(answer.earliest, answer.latest, machines, slot, pause))
+                rates = {name: answer.item.get(name, old) for name, old in regime.rates.items()}
+                yield (
+                    regime := Regime(answer.earliest, answer.latest, machines, slot, rates, pause)
+                )

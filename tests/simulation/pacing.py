@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from itertools import pairwise
 
 from tests.simulation.evidence import instant, span
-from tests.simulation.record import MS, SECOND
+from tests.simulation.record import FOREVER, MS, SECOND
 
 # How long after the end of its slot the service may still publish a dispatch.
 _GRACE = 250 * MS
@@ -83,6 +83,7 @@ def receipts_give_the_window_asked_for(lane):
                 continue
             soonest, latest = wall // plan.slot + 1, (wall + answer.at - at) // plan.slot + 1
         release = -(-max(_asked(lane, answer, "release"), default=0) // plan.slot)
+        latest = FOREVER if plan.holds else latest
         opens = max(release, soonest) <= result["release_slot"] <= max(release, latest)
         closes = result["deadline_slot"] == _asked(lane, answer, "deadline")[0] // plan.slot
         lane.require(opens and closes, "a receipt gives the wrong window", answer)
@@ -100,7 +101,7 @@ def time_from_now_survives_steps(lane):
 
 def misses_are_announced_on_time(lane):
     for alarm in lane.of("missed"):
-        if "instances" in alarm:
+        if "instances" in alarm or lane.dropped_as_stale(alarm):
             continue
         lane.require(alarm["slot"] >= alarm["deadline_slot"], "a miss comes early", alarm)
         job = lane.jobs[alarm["id"]]
@@ -117,11 +118,11 @@ def no_job_waits_without_cause(lane):
     for dispatch in lane.dispatches:
         if not dispatch.get("late"):
             ran[dispatch["slot"]].append(dispatch)
-    for job in lane.jobs.values():
+    for job in lane.jobs.values() if plan.is_slot_lane else ():
         first = min(job.dispatches + job.alarms, key=lambda each: each["slot"], default=None)
         if not first or first["type"] not in ("dispatch", "missed") or first.get("attempt", 1) > 1:
             continue
-        if first.keys() & {"instances", "maybe_dispatched", "late"}:
+        if first.keys() & {"instances", "maybe_dispatched", "late", "maybe_stale"}:
             continue
         if plan.wall and not lane.record.calm(first.at - _PROMPT, first.at):
             continue
@@ -129,7 +130,9 @@ def no_job_waits_without_cause(lane):
         end = min(first["slot"], first["deadline_slot"])
         for slot in range(max(first["release_slot"], end - 50), end):
             if machines := _sure_machines(lane, slot, first, settled):
-                rivals = [e for e in ran[slot] if e["deadline_slot"] <= first["deadline_slot"]]
+                # A key may go by an earlier deadline than its job shows.
+                urgent = first["deadline_slot"]
+                rivals = [e for e in ran[slot] if e["deadline_slot"] <= urgent or "key" in e]
                 lane.require(len(rivals) >= machines, f"passed over in slot {slot}", first, *rivals)
                 checked += 1
     return Counter({"waits justified": checked})
@@ -175,7 +178,8 @@ def _slots(lane):
     slots = []
     for dispatch in lane.dispatches:
         last = slots[-1][-1] if slots else None
-        if last and _tick(last) == _tick(dispatch) and last["machine"] < dispatch["machine"]:
+        used = {each["machine"] for each in slots[-1]} if slots else ()
+        if last and _tick(last) == _tick(dispatch) and dispatch["machine"] not in used:
             slots[-1].append(dispatch)
         else:
             slots.append([dispatch])

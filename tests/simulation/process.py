@@ -54,6 +54,8 @@ class Disk:
 class Process:
     """`step` is called wherever a fault may strike, and `sync_time` for each write."""
 
+    longest_rest_ns = None
+
     def __init__(self, settings, folder, timeline, random, loop_class, step, sync_time):
         self.wake = None
         self._settings = settings

@@ -23,6 +23,8 @@ class Inbound:
     items: list
     body: bytes
     deliveries: list = field(default_factory=list)  # (at, wall) of each
+    topic: str | None = None  # of a plain message, which has no items
+    sent: int = 0
 
 
 @dataclass(eq=False)
@@ -58,6 +60,17 @@ class LanePlan:
     blackouts: list
     recurring: list
     may_be_full: bool
+    rates: dict = field(default_factory=dict)  # for each setting, its texts
+    ordered: bool = False
+    max_unacked: int | None = None
+    holds: bool = False  # whether its workers put retries off
+    plain_span: int | None = None  # the deadline_in of its intake rule
+    latest_only: bool = False
+
+    @property
+    def is_slot_lane(self):
+        """Whether nothing but slots and deadlines decides who goes."""
+        return not (self.rates or self.ordered or self.max_unacked or self.holds)
 
     @property
     def wall(self):

@@ -8,7 +8,9 @@ from streamsched.core.scheduler import Scheduler
 from streamsched.engine.lane.backlog import Backlog
 from streamsched.engine.lane.clock import Clock
 from streamsched.engine.lane.job_table import JobTable
+from streamsched.engine.lane.meter import Meter
 from streamsched.engine.lane.permits import Permits
+from streamsched.engine.lane.recent import RecentRequests
 from streamsched.node.loop import Loop
 from tests.simulation.record import Violation
 from tests.simulation.world import World
@@ -25,6 +27,8 @@ _MUST_HAPPEN = (
     *("submit duplicate", "submit rejected", "overload by lost_slots", "repeats", "clean-ups"),
     *("dispatches taken back unheard", "recoveries compared", "misses foretold exactly"),
     *("waits justified", "instances on the beat"),
+    *("limits filled", "turns in order", "holds kept", "misses foretold under limits"),
+    *("plain messages", "plain messages stale", "overload by held", "overload by max_unacked"),
 )
 
 
@@ -120,6 +124,9 @@ def _makes_up_lost_slots(clock, tick=Clock.tick):
         (Backlog, "replan", _no_steps, "a job runs in a pause"),
         (JobTable, "save", _nothing, "recovery"),
         (Permits, "covers", lambda *_: True, ("a seq is used twice", "attempts do not rise")),
+        (Meter, "next_free", lambda _meter, _job, now: now, "a limit is exceeded"),
+        (Meter, "restore", _nothing, ("a limit is exceeded", "recovery")),
+        (RecentRequests, "key_refused", _nothing, "a job runs after its successor"),
         (Scheduler, "_blocking_view", _nothing, "a warning names a cause that did not occur"),
     ],
 )

@@ -53,11 +53,16 @@ def _state(engine):
             "arrivals": jobs.arrivals,
             "seqs": (lane.writer.seqs, lane.writer._machine_seqs, lane.writer.skipped_seqs),
             "counts": +lane.lane.counts,
-            "misses": schedule.unavoidable_misses,
+            # Under limits, what is proved depends on the way that led here.
+            "misses": schedule.unavoidable_misses if lane.backlog.limited is None else None,
             "queue": sorted(job.id for job in schedule),
             "awaiting": sorted(j.id for j in lane.workers._awaiting.values() if jobs.is_live(j)),
             "keys": {key: job.id for key, job in jobs.by_key.items()},
             "bytes": jobs.stored_bytes,
+            "sent": list(lane.meter.sent.values()),
+            "holds": sorted(lane.capacity.group_holds.until.items()),
+            "notes": sorted(lane.recent._notes.items()),
+            "machine": lane.dispatcher.machines.next,
         }
         parts |= {f"series {key}": asdict(each) for key, each in lane.recurring.series.items()}
         parts |= {f"job {key}": jobs.ended(key) for key in jobs._ended}

@@ -11,6 +11,9 @@ from tests.simulation.record import MS, SECOND, Inbound, LanePlan
 from tests.simulation.timeline import START_WALL
 
 _FEATURES = ("cancel", "amend", "key", "forward", "recur", "pause", "configure", "nonsense", "ack")
+_FEATURES += ("group", "rerun", "plain")
+_LIMITS = ("rate", "cost_rate", "group_rate")
+_GROUPS = "gh"
 _ZONE = "Europe/Berlin"
 _FAR = 500  # slots past any deadline, with room for every retry
 
@@ -71,6 +74,7 @@ class Users:
 
     def post(self, message):
         if message not in self._broker.record.inbound:
+            message.sent = self._timeline.now
             self._broker.record.inbound.append(message)
         self._broker.accept(message)
 
@@ -89,6 +93,7 @@ class Users:
             }
             if self.random.random() < 0.8:
                 answer["attempt"] = dispatch["attempt"]
+            answer |= self._lanes[dispatch["lane"]].wish_for(answer)
             delay = self.random.choice((0, 5 * MS, 50 * MS, 400 * MS))
             self.later(delay, self.send, dispatch["lane"], "acks", [answer])
 
@@ -104,6 +109,7 @@ class LaneUser:
         self._uses = [each for each in _FEATURES if not plain and random.random() < 0.5]
         clock = random.choice(("wall", "wall", "stream", "manual"))
         slot = random.choice((20, 50, 100)) * MS if clock == "wall" else 1
+        self._unit = slot  # what its spans are multiples of
         self.plan = plan = LanePlan(
             name=name,
             clock=clock,
@@ -131,12 +137,50 @@ class LaneUser:
             config["blackouts"] = [self._blackout()]
         if "recur" in self._uses and random.random() < 0.5:
             config["recurring"] = plan.recurring = [self._recur()]
+        if not plain:
+            self._add_limits()
+        if "plain" in self._uses and "-" not in name:
+            plan.plain_span, plan.latest_only = 12 * slot, random.random() < 0.5
+            rule = {"topic": f"paced/{name}/+", "forward_to": f"plain/{name}/{{1}}"}
+            config["intake"] = [
+                rule | {"deadline_in": self._span(12), "latest_only": plan.latest_only}
+            ]
+
+    def _add_limits(self):
+        random, plan, config = self._random, self.plan, self.config
+        if random.random() < 0.4:
+            plan.rates = {
+                name: [self._limit(name)] for name in random.sample(_LIMITS, random.randint(1, 2))
+            }
+            config |= plan.rates
+            if plan.wall and random.random() < 0.5:
+                self._unit, plan.slot, config["slot"] = plan.slot, 2 * MS, "2ms"
+        if "group" in self._uses and random.random() < 0.4:
+            config["ordered"] = plan.ordered = True
+        if plan.ack_timeout and random.random() < 0.3:
+            config["max_unacked"] = plan.max_unacked = random.randint(1, 3)
+        if plan.ack_timeout and random.random() < 0.4:
+            plan.holds, config["retry_backoff"] = True, [self._span(0), self._span(2)]
+
+    def _limit(self, name):
+        amount = self._random.randint(1, 4) * (5 if name == "cost_rate" else 1)
+        return f"{amount}/{self._span(self._random.randint(1, 6))}"
+
+    def wish_for(self, answer):
+        """What a worker asks for beside its answer."""
+        if not (self.plan.holds and answer["status"] == "failed" and self._random.random() < 0.5):
+            return {}
+        hold = self._random.choice(({}, {"hold": "lane"}, {"hold": "group"}))
+        return {"retry_in": self._span(self._random.randint(1, 5)), **hold}
 
     def act(self):
         random, users, name = self._random, self._users, self.plan.name
         feature = random.choice(_FEATURES) if random.random() < 0.4 else None
         if feature in self._uses and feature in ("pause", "configure"):
             users.send(name, "control", [self._control(feature)])
+        elif self.plan.plain_span and random.random() < 0.4:
+            body, topic = b"%d" % users.number(), f"paced/{name}/{random.choice('mn')}"
+            users.post(Inbound(name, "intake", [], body, topic=topic))
         elif feature in self._uses and feature == "nonsense":
             users.post(Inbound(name, "jobs", [], random.choice((b"{", b"[]", b"nul"))))
         else:
@@ -169,7 +213,11 @@ class LaneUser:
             return {"op": random.choice(("cancel", "cancel", "lookup")), "id": recent}
         if feature == "amend":
             changes = {"payload": [recent, self._users.number()], "priority": random.randrange(3)}
-            return {"op": "amend", "id": recent, **changes, **random.choice(({}, self._window()))}
+            window = {} if self.plan.ordered else random.choice(({}, self._window()))
+            return {"op": "amend", "id": recent, **changes, **window}
+        if feature == "group" and random.random() < 0.2:
+            token = f"t{self._users.number()}"
+            return {"op": "cancel", "group": "doomed", "token": token}
         if feature == "recur" and random.random() < 0.3:
             if len(self._series) < 2:
                 return {"op": "recur", **self._recur()}
@@ -185,11 +233,23 @@ class LaneUser:
         if self.plan.clock == "stream":
             self._position += random.choice((0, 0, 0, 1, 1, 2))
         item = {"id": job, "payload": [job, 0], "priority": random.randrange(3), **self._window()}
+        if "cost_rate" in self.plan.rates:
+            item["cost"] = random.randint(1, 5)
+        if ("group" in self._uses or self.plan.rates) and random.random() < 0.7:
+            item["group"] = random.choice([*_GROUPS, "doomed"])
+            if self.plan.ordered and self.plan.clock != "stream":
+                item = {name: value for name, value in item.items() if "release" not in name}
+        if "rerun" in self._uses and random.random() < 0.3:
+            item["rerun"] = "once"  # no repeat of it may run it again
         if "key" in self._uses and random.random() < 0.5:
             item["key"] = random.choice("xyz")
         if "forward" in self._uses and random.random() < 0.5:
             item["forward_to"] = REFUSED_TOPIC if random.random() < 0.1 else "devices/lamp"
-        if "nonsense" in self._uses and "key" not in item and random.random() < 0.05:
+        if (
+            "nonsense" in self._uses
+            and not item.keys() & {"key", "group"}
+            and random.random() < 0.05
+        ):
             del item["id"]
         else:
             self.jobs.append(job)
@@ -220,6 +280,9 @@ class LaneUser:
         if feature == "pause":
             endings = ({}, {"resume_in": self._span(slots)}, {"until": self._instant(slots)})
             return random.choice(({"op": "resume"}, {"op": "pause", **random.choice(endings)}))
+        if self.plan.rates and random.random() < 0.5:
+            name = random.choice(list(self.plan.rates))
+            return {"op": "configure", name: [self._limit(name)]}
         if self.plan.wall and random.random() < 0.4:
             return {"op": "configure", "slot": f"{random.choice((20, 50, 100))}ms"}
         return {"op": "configure", "machines": random.randint(1, 3)}
@@ -240,9 +303,9 @@ class LaneUser:
         return {"start": f"{local[0]:%H:%M:%S}", "end": f"{local[1]:%H:%M:%S}", "timezone": _ZONE}
 
     def _span(self, slots):
-        return f"{slots * self.plan.slot // MS}ms" if self.plan.wall else slots
+        return f"{slots * self._unit // MS}ms" if self.plan.wall else slots
 
     def _instant(self, slots):
         if self.plan.wall:
-            return (self._users.wall + slots * self.plan.slot) // MS / 1000
+            return (self._users.wall + slots * self._unit) // MS / 1000
         return self._position + slots
