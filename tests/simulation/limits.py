@@ -72,7 +72,7 @@ def plain_messages_get_through_or_are_owned_up_to(lane):
     plain = [each for each in lane.inbound if each.topic]
     forwarded = {each.body: each for each in lane.record.outbound if each.topic[:6] == "plain/"}
     alarms = lane.of("missed", "shed", "failed")
-    alarmed = {each["payload"].encode() for each in alarms if isinstance(each["payload"], str)}
+    alarmed = {each["payload"].encode() for each in alarms if isinstance(each.get("payload"), str)}
     for number, message in enumerate(plain):
         later = any(each.topic == message.topic for each in plain[number + 1 :])
         replaced = lane.plan.latest_only and later

@@ -99,6 +99,8 @@ class World:
             try:
                 timeline.run_due()
                 service = self._service
+                if service and timeline.now > self._busy_for + SECOND:
+                    service.loop._heartbeat_ns = None  # or it would never be done
                 if service and service.wake is not None and service.wake <= timeline.now:
                     service.turn()
                     self._maybe_compare(service)
