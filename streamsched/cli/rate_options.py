@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 
 from streamsched.core.limits import Limit, Rates
-from streamsched.protocol.times import parse_duration
+from streamsched.protocol.spans import parse_duration
 from streamsched.text import FileError, quote
 
 _RATE = re.compile(r"([0-9]{1,18})/(.+)")

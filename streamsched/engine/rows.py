@@ -82,6 +82,7 @@ class LaneRow(NamedTuple):
     machines_used: int = 0  # in slot `now`, of a stream or manual lane
     rescaling: bool = False  # some jobs' rows may still count in slots of another length
     rotation: tuple[int, int | None] = (0, None)  # the next machine, and one passed over
+    limits: str = ""  # the rates and machines that `foretold` was proved under
 
 
 class SentRow(NamedTuple):

@@ -41,6 +41,7 @@ def lane_row(parts: Parts) -> dict[str, Any]:
         0 if lane.wall else machines.used,
         parts.clock.rescaling,
         (machines.next, None if lane.wall else machines.passed_over),
+        _limits(parts),
     )._asdict()
 
 
@@ -107,6 +108,14 @@ def declare_configured(parts: Parts) -> None:
             raise LaneConflict(f"{where}: {refusal.detail}") from None
 
 
+def _limits(parts: Parts) -> str:
+    if parts.backlog.limited is None:
+        return ""
+    rates = parts.meter.rates
+    names = [limit.name for limit in (*rates.jobs, *rates.cost, *rates.group)]
+    return f"{parts.backlog.schedule.calendar.machines} {' '.join(names)}"
+
+
 def _restore_tables(parts: Parts, tables: Tables) -> list[Job]:
     own, timebase = parts.lane.tables, parts.lane.timebase
     parts.meter.restore(tables.pop(own.sent, {}))
@@ -152,7 +161,9 @@ def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
         finish(dispatcher.run(row.now + 1))
         while backlog.schedule.unsettled:
             backlog.schedule.settle()
-    backlog.warn_beyond(row.foretold, "configured")
+    # Under limits, a fresh look may prove more than the last one did.
+    unchanged = row.limits and row.limits == _limits(parts)
+    backlog.warn_beyond(row.foretold, "limits" if unchanged else "configured")
     if permitted := [job for job in away if job.stage is Stage.LEAVING]:
         _spend_permits(parts, permitted, max(row.foretold, backlog.foretold))
         backlog.lose(row.permit_until, "paused" if parts.capacity.controls.paused else "lost_slots")
