@@ -7,11 +7,13 @@ services:
   mosquitto:
     image: eclipse-mosquitto:2
     # The shipped config listens on loopback, where no other container could reach it.
+    # Nor need it stay root: the image's own user can save in the volume.
     command:
       - sh
       - -c
       - >-
-        sed 's/^listener 1883 127.0.0.1/listener 1883/' /config/mosquitto.conf > /tmp/mosquitto.conf
+        sed 's/^listener 1883 127.0.0.1/listener 1883/; s/^user root/user mosquitto/'
+        /config/mosquitto.conf > /tmp/mosquitto.conf
         && exec mosquitto -c /tmp/mosquitto.conf
     working_dir: /mosquitto/data
     volumes:

@@ -197,12 +197,15 @@ def test_compose_names_config_files_that_exist(services):
     assert [name for name in names if not (ROOT / "config" / name).is_file()] == []
 
 
-def test_compose_changes_only_mosquittos_listener(services):
+def test_compose_changes_only_mosquittos_listener_and_user(services):
     *edit, _ = shlex.split(services["mosquitto"]["command"][-1].partition(">")[0])
     shipped = ROOT / "config/mosquitto.conf"
     before, after = shipped.read_text().splitlines(), run(*edit, shipped).stdout.splitlines()
     changes = [(old, new) for old, new in zip(before, after, strict=True) if old != new]
-    assert changes == [("listener 1883 127.0.0.1", "listener 1883")]
+    assert changes == [
+        ("listener 1883 127.0.0.1", "listener 1883"),
+        ("user root", "user mosquitto"),
+    ]
 
 
 def test_composes_health_check_tells_a_live_mosquitto_from_a_dead_one(services, mosquitto):

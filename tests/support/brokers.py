@@ -157,6 +157,7 @@ class Mosquitto(_Broker):
 
     def _command(self):
         text = self._config.read_text().replace("/etc/mosquitto", str(self.folder))
+        text = re.sub(r"(?m)^(user|persistence_location) .*", "", text)
         text = re.sub(r"(?m)^listener .*", f"listener {self.port} 127.0.0.1", text, count=1)
         replaced = {line.split()[0] for line in self._extra if line.strip()} - {"listener"}
         lines = [line for line in text.splitlines() if line.partition(" ")[0] not in replaced]
