@@ -29,6 +29,7 @@ from streamsched.protocol.mqtt import Properties
 _LAST_MID = 65_535
 _FIRST_FAILURE_CODE = 0x80
 _GOODBYE_S = 1.0
+_AT_ONCE_S = 1.0
 _LARGE_PACKET_BYTES = 32_768
 _PROBE = b'{"type":"probe"}'
 
@@ -83,7 +84,7 @@ class Connection:
         self._mid = 0
         self._quirks = quirks
         self._liveness: Liveness | None = None
-        self._first_probe: _Sent | None = None
+        self._first_probe: tuple[_Sent, float] | None = None
         self._large_packet = 0, 0  # the id and size of the latest
         self._backlog: Backlog | None = None
         self._subscribing_later: list[asyncio.Task[None]] = []
@@ -245,7 +246,7 @@ class Connection:
         """Any publish will do for a round trip, and a refusal is as good an answer as any."""
         if not self._tokens:
             self.publish(topic, _PROBE, sent := _Sent())
-            self._first_probe = self._first_probe or sent
+            self._first_probe = self._first_probe or (sent, self._loop.time())
 
     async def _subscribe_after(self, backlog: Backlog, filters: Sequence[str], qos: int) -> None:
         await backlog.ended.wait()
@@ -365,8 +366,8 @@ class Connection:
             return HungUp(f"{text} with a packet of {size:,} bytes on its way; check its limit")
         if self._liveness is not None and self._liveness.in_doubt:
             return Stalled(f"{text}, having confirmed no message; it may be cut off from its peers")
-        at_once = self._liveness is not None and self._liveness.checks == 1
-        if at_once and self._first_probe in self._tokens.values():
+        probe, sent_at = self._first_probe or (None, 0.0)
+        if probe and not probe.done() and self._loop.time() - sent_at < _AT_ONCE_S:
             return ProbeForbidden(f"{text} at a probe; let this user publish to _probe/_link")
         return HungUp(text)
 

@@ -28,7 +28,6 @@ class Liveness:
     ) -> None:
         self.confirmed = True
         """Set at every PUBACK."""
-        self.checks = 0
         self._wire = wire
         self._keepalive_s = keepalive_s
         self._probe = probe
@@ -48,7 +47,6 @@ class Liveness:
     def _check(self) -> None:
         wire, seconds = self._wire, self._keepalive_s
         self._timer = asyncio.get_running_loop().call_later(seconds / 2, self._check)
-        self.checks += 1
         self._silent_checks = 0 if wire.heard else self._silent_checks + 1
         # On a slow line, the confirmation may be behind much else.
         moving = self.confirmed or wire.crowded or self._probe is None

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from streamsched.broker.event_loop import run
+from streamsched.errors import StreamschedError
 
 _NEVER = 2**30
 _SWEEP_INTERVAL_S = 600
@@ -36,7 +37,14 @@ def run_until_signalled(work: Coroutine[Any, Any, None]) -> None:
     gc.freeze()
     gc.set_threshold(700, 2, _NEVER)
     sys.setswitchinterval(0.001)  # or the journal's thread waits 5 ms, several times a commit
-    run(main())
+    try:
+        run(main())
+    except NotImplementedError:
+        if sys.platform == "win32":  # where no loop can both watch sockets and start a program
+            raise StreamschedError(
+                "the embedded broker cannot run on Windows; start a broker and give --broker"
+            ) from None
+        raise
     gc.freeze()  # spares the walk at exit
 
 

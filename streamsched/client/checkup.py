@@ -39,7 +39,6 @@ class Checkup:
         self._topics = Topics(settings.prefix)
         # No lane or node has a name that starts with "_", so no service heeds these topics.
         self._name = f"_doctor-{secrets.token_hex(4)}"
-        self._id = f"streamsched{self._name}"
         self._topic = self._topics.probe(self._name)
         self._heard: asyncio.Queue[Incoming] = asyncio.Queue(2 * QUEUE_DEPTH)
 
@@ -152,26 +151,31 @@ class Checkup:
     @asynccontextmanager
     async def _after_an_absence(self, messages: int) -> AsyncIterator[Connection]:
         """A persistent session, for which that many messages were sent while it was away."""
+        session = _new_id()
         try:
-            async with self._connect(persistent=True) as connection:
+            async with self._connect(session, persistent=True) as connection:
                 await connection.subscribe([self._topic])
             async with self._connect() as sender:
                 for left in range(messages, 0, -100):
                     sends = (self._send(sender, self._topic) for _ in range(min(left, 100)))
                     await asyncio.gather(*sends)
-            async with self._connect(persistent=True) as connection:
+            async with self._connect(session, persistent=True) as connection:
                 yield connection
         finally:
             with suppress(BrokerError):  # a clean session under the same id removes the other
-                async with connect(self._settings, client_id=self._id, on_message=self._hear):
+                async with self._connect(session):
                     pass
 
-    def _connect(self, *, persistent: bool = False) -> AbstractAsyncContextManager[Connection]:
+    def _connect(
+        self, client_id: str | None = None, *, persistent: bool = False
+    ) -> AbstractAsyncContextManager[Connection]:
         while not self._heard.empty():
             self._heard.get_nowait()
-        client_id = self._id if persistent else f"{self._id}-{secrets.token_hex(2)}"
         return connect(
-            self._settings, client_id=client_id, on_message=self._hear, persistent=persistent
+            self._settings,
+            client_id=client_id or _new_id(),
+            on_message=self._hear,
+            persistent=persistent,
         )
 
     async def _send(
@@ -193,3 +197,7 @@ class Checkup:
             async with asyncio.timeout(within_s):
                 return await self._heard.get()
         return None
+
+
+def _new_id() -> str:
+    return f"streamsched_doctor-{secrets.token_hex(6)}"
