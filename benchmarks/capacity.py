@@ -12,7 +12,8 @@ from datetime import datetime
 from pathlib import Path
 
 from benchmarks.peer import bullmq
-from benchmarks.punctuality import MILLION, SECONDS, Figures, observe
+from benchmarks.punctuality import MILLION, SECONDS, observe
+from benchmarks.report import Figures
 from benchmarks.stage import Stage, backlog, load, producing, staged
 
 AZURE = Path(__file__).resolve().parents[2] / "shared" / "data" / "azure-code" / "jobs.csv"
@@ -40,6 +41,13 @@ async def throughput() -> Figures:
         label = f"jobs a second, {batch} a message in"
         async with staged(WIDE_LANE) as stage:
             figures[label] = await jobs_a_second(stage, batch, in_flight)
+        async with staged(WIDE_LANE, embedded=True) as stage:
+            figures[f"embedded broker, {label}"] = rate = await jobs_a_second(
+                stage, batch, in_flight
+            )
+            figures[f"embedded broker against Mosquitto, {batch} a message in"] = (
+                rate / figures[label]
+            )
         peer = bullmq("throughput", jobs=JOBS, batch=batch, in_flight=in_flight)
         figures[f"BullMQ {label}"] = peer
     return figures

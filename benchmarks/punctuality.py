@@ -15,9 +15,8 @@ from datetime import datetime
 from itertools import pairwise
 
 from benchmarks.peer import bullmq
+from benchmarks.report import Figures
 from benchmarks.stage import Stage, backlog, load, producing, staged, until
-
-Figures = dict[str, float]
 
 SECONDS = 20
 MILLION = 1_000_000

@@ -1,4 +1,4 @@
-"""A real service on a real Mosquitto, a subscriber that notes the time, and a producer."""
+"""A real service on a real broker, a subscriber that notes the time, and a producer."""
 
 import asyncio
 import json
@@ -52,24 +52,29 @@ async def until(condition: Callable[[], object]) -> None:
 
 @asynccontextmanager
 async def staged(
-    config: str, hearing: str = "a/dispatch", *, clustered: bool = False
+    config: str,
+    hearing: str = "a/dispatch",
+    *,
+    clustered: bool = False,
+    embedded: bool = False,
+    env: dict[str, str] | None = None,
 ) -> AsyncIterator[Stage]:
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        broker = stack.enter_context(Mosquitto())
+        url = None if embedded else stack.enter_context(Mosquitto()).url
         http = f"127.0.0.1:{free_port()}"
         if clustered:
-            cluster = stack.enter_context(Cluster(folder, config, broker.url))
+            cluster = stack.enter_context(Cluster(folder, config, url))
             service = cluster.node("a", flags=["--http", http])
         else:
-            service = ServiceProcess(folder, config, broker.url, flags=["--http", http])
-        stage = Stage(broker.url, await stack.enter_async_context(service), f"http://{http}/")
+            service = ServiceProcess(folder, config, url, flags=["--http", http], env=env)
+        stage = Stage(service.url, await stack.enter_async_context(service), f"http://{http}/")
 
         def note(connection: Connection, incoming: Incoming) -> None:
             stage.heard.append((time.time(), incoming.payload))
             connection.ack(incoming)
 
-        await stack.enter_async_context(_subscribed(broker.url, hearing, note))
+        await stack.enter_async_context(_subscribed(stage.url, hearing, note))
         yield stage
 
 
@@ -98,12 +103,14 @@ class Producer:
         connection.ack(incoming)
         self.room.release()
 
-    async def send(self, jobs: Jobs, batch: int = 500, lane: str = "a") -> None:
+    async def send(
+        self, jobs: Jobs, batch: int = 500, lane: str = "a", channel: str = "jobs"
+    ) -> None:
         rest = iter(jobs)
         while items := list(islice(rest, batch)):
             await self.room.acquire()
             self.connection.publish(
-                f"streamsched/{lane}/jobs", to_json(items if batch > 1 else items[0])
+                f"streamsched/{lane}/{channel}", to_json(items if batch > 1 else items[0])
             )
 
 
@@ -118,9 +125,11 @@ async def producing(url: str, in_flight: int = 4) -> AsyncIterator[Producer]:
                 await producer.room.acquire()
 
 
-async def load(url: str, jobs: Jobs, lane: str = "a", batch: int = 500) -> None:
+async def load(
+    url: str, jobs: Jobs, lane: str = "a", batch: int = 500, channel: str = "jobs"
+) -> None:
     async with producing(url) as producer:
-        await producer.send(jobs, batch, lane)
+        await producer.send(jobs, batch, lane, channel)
 
 
 def backlog(jobs: int, name: str = "j") -> Jobs:
