@@ -18,6 +18,7 @@ from typing import Any, TypeVar, cast
 import aiomqtt
 from paho.mqtt import MQTTException
 from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
@@ -201,6 +202,13 @@ class AiomqttSession(aiomqtt.Client):
         properties: Properties | None = None,
     ) -> None:
         self._verdict = BrokerError(f"ended the session ({reason_code})")
+
+
+def refusal_text(code: int) -> str:
+    try:
+        return str(ReasonCode(PacketTypes.PUBACK, identifier=code))
+    except (KeyError, ValueError):
+        return f"Reason code {code}"
 
 
 def explain(error: OSError) -> BrokerError:

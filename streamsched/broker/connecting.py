@@ -24,17 +24,15 @@ from streamsched.broker.aiomqtt_session import (
 )
 from streamsched.broker.connection import (
     Connection,
-    HungUp,
     OnConfirm,
     OnMessage,
-    ProbeForbidden,
-    Quirks,
 )
 from streamsched.broker.errors import BrokerError, BrokerRefused
 from streamsched.broker.event_loop import require_suitable_loop
+from streamsched.broker.hang_ups import HungUp, ProbeForbidden
 from streamsched.broker.history import history, in_order_of_promise
 from streamsched.broker.liveness import Stalled
-from streamsched.broker.terms import MAX_IN_FLIGHT, NEVER_EXPIRES
+from streamsched.broker.terms import MAX_IN_FLIGHT, NEVER_EXPIRES, Quirks
 from streamsched.protocol.topics import Topics
 from streamsched.settings.addresses import Endpoint
 from streamsched.settings.broker import BrokerSettings, endpoints, read_password

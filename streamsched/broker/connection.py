@@ -2,12 +2,9 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
-
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.reasoncodes import ReasonCode
+from typing import Any
 
 from streamsched.broker import packets
 from streamsched.broker.aiomqtt_session import (
@@ -16,12 +13,14 @@ from streamsched.broker.aiomqtt_session import (
     AiomqttSession,
     Unanswered,
     explain,
+    refusal_text,
 )
 from streamsched.broker.backlog import UNUSED_FILTER, Backlog
 from streamsched.broker.errors import BrokerError, BrokerRefused
-from streamsched.broker.liveness import Liveness, Stalled
+from streamsched.broker.hang_ups import CLOSED, LARGE_PACKET_BYTES, HungUp, Suspects
+from streamsched.broker.liveness import Liveness
 from streamsched.broker.packets import Incoming
-from streamsched.broker.terms import Terms
+from streamsched.broker.terms import Quirks, Terms
 from streamsched.broker.unacked import Unacked
 from streamsched.broker.wire import Stream, Wire
 from streamsched.protocol.mqtt import Properties
@@ -29,28 +28,10 @@ from streamsched.protocol.mqtt import Properties
 _LAST_MID = 65_535
 _FIRST_FAILURE_CODE = 0x80
 _GOODBYE_S = 1.0
-_AT_ONCE_S = 1.0
-_LARGE_PACKET_BYTES = 32_768
 _PROBE = b'{"type":"probe"}'
 
 OnMessage = Callable[["Connection", Incoming], None]
 OnConfirm = Callable[[Any, str | None], None]
-
-
-class HungUp(BrokerError):
-    """The broker closed the connection and gave no reason."""
-
-
-class ProbeForbidden(HungUp):
-    """The broker hung up at the first probe, as some do at a publish that their rules deny."""
-
-
-class Quirks(NamedTuple):
-    """What a broker needs but cannot say over MQTT 3.1.1."""
-
-    max_packet_bytes: int = packets.MAX_PACKET_BYTES
-    refuses_spaces: bool = False
-    after_subscribe: Callable[[], Awaitable[None]] | None = None
 
 
 class _Sent(asyncio.Future[str | None]):
@@ -84,8 +65,7 @@ class Connection:
         self._mid = 0
         self._quirks = quirks
         self._liveness: Liveness | None = None
-        self._first_probe: tuple[_Sent, float] | None = None
-        self._large_packet = 0, 0  # the id and size of the latest
+        self._suspects = Suspects()
         self._backlog: Backlog | None = None
         self._subscribing_later: list[asyncio.Task[None]] = []
         self._signed_in = False
@@ -189,8 +169,8 @@ class Connection:
                 field, mid, payload, retain and self.terms.retains, extra
             )
             if len(packet) <= self.terms.max_packet_bytes:
-                if len(packet) > _LARGE_PACKET_BYTES:
-                    self._large_packet = mid, len(packet)
+                if len(packet) > LARGE_PACKET_BYTES:
+                    self._suspects.large_packet = mid, len(packet)
                 self._wire.write(packet)
                 if not qos:
                     self._wire.when_sent(partial(self._report, token, None))
@@ -246,7 +226,7 @@ class Connection:
         """Any publish will do for a round trip, and a refusal is as good an answer as any."""
         if not self._tokens:
             self.publish(topic, _PROBE, sent := _Sent())
-            self._first_probe = self._first_probe or (sent, self._loop.time())
+            self._suspects.probed(sent)
 
     async def _subscribe_after(self, backlog: Backlog, filters: Sequence[str], qos: int) -> None:
         await backlog.ended.wait()
@@ -294,7 +274,7 @@ class Connection:
             mid, code = packets.decode_answer(body)
             if self._liveness is not None:
                 self._liveness.confirmed = True
-            self._confirm(mid, None if code < _FIRST_FAILURE_CODE else _refusal(code))
+            self._confirm(mid, None if code < _FIRST_FAILURE_CODE else refusal_text(code))
         elif first_byte == packets.PUBREL and self._wire is not None:
             self._wire.write(packets.encode_answer(packets.PUBCOMP, packets.decode_answer(body)[0]))
         elif first_byte == packets.UNSUBACK:
@@ -352,24 +332,13 @@ class Connection:
         elif isinstance(error, BrokerError):
             self._end(error)
         elif isinstance(error, EOFError | ConnectionError):
-            self._end(self._explain_hang_up())
+            stalling = self._liveness is not None and self._liveness.in_doubt
+            reason = self._suspects.explain(self._tokens, stalling=stalling)
+            self._end(reason if self._signed_in else HungUp(f"{CLOSED}; {CHECK_ADDRESS}"))
         elif isinstance(error, OSError):
             self._end(explain(error))
         else:
             self._end(BrokerError(f"its answer is not MQTT; {CHECK_ADDRESS}"))
-
-    def _explain_hang_up(self) -> BrokerError:
-        text, (mid, size) = "the broker closed the connection", self._large_packet
-        if not self._signed_in:
-            return HungUp(f"{text}; {CHECK_ADDRESS}")
-        if mid in self._tokens:
-            return HungUp(f"{text} with a packet of {size:,} bytes on its way; check its limit")
-        if self._liveness is not None and self._liveness.in_doubt:
-            return Stalled(f"{text}, having confirmed no message; it may be cut off from its peers")
-        probe, sent_at = self._first_probe or (None, 0.0)
-        if probe and not probe.done() and self._loop.time() - sent_at < _AT_ONCE_S:
-            return ProbeForbidden(f"{text} at a probe; let this user publish to _probe/_link")
-        return HungUp(text)
 
     def _end(self, reason: BrokerError) -> None:
         if self._reason is not None:
@@ -393,10 +362,3 @@ class Connection:
         self._waiting_for_room.clear()
         if not self._lost.done():
             self._lost.set_result(reason)
-
-
-def _refusal(code: int) -> str:
-    try:
-        return str(ReasonCode(PacketTypes.PUBACK, identifier=code))
-    except (KeyError, ValueError):
-        return f"Reason code {code}"

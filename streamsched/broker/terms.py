@@ -1,11 +1,20 @@
-"""What a broker offers one connection, as far as its CONNACK says."""
+"""What a broker offers one connection, as far as it says or is known."""
 
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple, Self
 
 from streamsched.broker.packets import MAX_PACKET_BYTES
 
 MAX_IN_FLIGHT = 1000
 NEVER_EXPIRES = 0xFFFF_FFFF
+
+
+class Quirks(NamedTuple):
+    """What a broker needs but cannot say over MQTT 3.1.1."""
+
+    max_packet_bytes: int = MAX_PACKET_BYTES
+    refuses_spaces: bool = False
+    after_subscribe: Callable[[], Awaitable[None]] | None = None
 
 
 class Terms(NamedTuple):
