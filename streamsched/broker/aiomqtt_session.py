@@ -55,6 +55,7 @@ class AiomqttSession(aiomqtt.Client):
     ) -> None:
         super().__init__(hostname, port, timeout=ANSWER_TIMEOUT_S, **options)
         self.broker_limits: Properties | None = None
+        self.pending_calls_threshold = 65_535  # it would warn of each subscription past the tenth
         self.resumed = False
         self._server_name = hostname
         self._own_loop = asyncio.get_running_loop()

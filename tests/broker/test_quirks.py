@@ -130,3 +130,9 @@ async def test_an_authority_made_as_mosquittos_manual_shows(tmp_path, monkeypatc
         for host, ca in (("localhost", "other"), ("127.0.0.1", "ca")):
             with pytest.raises(BrokerRefused, match="not trusted"):
                 await Inbox(f"mqtts://{host}:{broker.port}", ca_file=tmp_path / ca).round_trip()
+
+
+async def test_many_subscriptions_at_once_log_nothing(mosquitto, caplog):
+    async with Inbox(mosquitto.url).connect() as connection:
+        await asyncio.gather(*(connection.subscribe([f"t/{number}"]) for number in range(20)))
+    assert caplog.text == ""
