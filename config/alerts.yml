@@ -85,6 +85,15 @@ groups:
         annotations:
           summary: "The broker is not keeping up with {{ $labels.instance }}."
 
+      - alert: StreamschedLimitFull
+        expr: >-
+          streamsched_limit_used{limit!~"group_rate.*"} >= 0.95 * streamsched_limit_amount
+          and on (instance, lane) streamsched_pending_jobs > 0
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "Lane {{ $labels.lane }} has had a backlog at {{ $labels.limit }} for 30 minutes."
+
       - alert: StreamschedLeftPaused
         expr: streamsched_lane_paused == 1 and streamsched_pending_jobs > 0
         for: 1h

@@ -20,6 +20,18 @@ _LANE_CAUSES = {
     "paused": "The pause makes",
     "configured": "A change of settings makes",
     "clock_step": "A step of the clock makes",
+    "held": "The hold that a worker asked for makes",
+    "max_unacked": "Waiting for workers' answers makes",
+    "limits": "The limits make",
+}
+_WAITS = {
+    "paused": "the end of the pause",
+    "held": "the end of a worker's hold",
+    "max_unacked": "a worker's answer (max_unacked)",
+    "blackout": "the end of the blackout",
+    "release": "its release",
+    "order": "the job ahead of it in its group",
+    "slot": "the next slot",
 }
 
 
@@ -46,22 +58,40 @@ def describe_witness(witness: Message, now: int, now_time: str | None = None) ->
     """An overfull window as seen from slot `now`, which starts at `now_time` on a wall lane."""
     jobs, capacity = int(witness["jobs"]), int(witness["capacity"])
     start, end = int(witness["start"]), int(witness["end"])
-    who = _count(jobs, "job")
+    who = _count(jobs, "job") + _of_group(witness)
     if start > now:
         who += f" released from {describe_slot(start, witness.get('start_time'), now_time)}"
+    before = f"before {describe_slot(end, witness.get('end_time'), now_time)}"
+    if limit := witness.get("limit"):
+        if (cost := witness.get("cost")) is not None:
+            who += f" costing {int(cost):,}"
+        allow = "together allow" if " and " in limit else "allows"
+        amount = f"only {capacity:,}" if capacity > 0 else "none"
+        return f"{who} must leave {before}, but {brief(limit, _LONGEST_DETAIL)} {allow} {amount}"
     # With several machines a slot holds several jobs.
     unit = "place" if capacity > end - start else "slot"
     if capacity <= 0:
         need = f"{'has' if jobs == 1 else 'have'} no slot"
     else:
         need = f"need the {'only ' + unit if capacity == 1 else _count(capacity, unit)}"
-    words = f"{who} {need} before {describe_slot(end, witness.get('end_time'), now_time)}"
+    words = f"{who} {need} {before}"
     if margin := witness.get("margin"):
         words += f", with {_count(int(margin), 'slot')} kept spare"
     return words
 
 
+def describe_wait(wait: Message, now_time: str | None = None) -> str:
+    """What a status's `waiting_for` says."""
+    reason = str(wait["reason"])
+    words = f"the next job waits for {_WAITS.get(reason) or brief(reason)}"
+    if (slot := wait.get("until_slot")) is None:
+        return words
+    return f"{words}, until {describe_slot(slot, wait.get('until'), now_time)}"
+
+
 def _missed(alarm: Message) -> str:
+    if alarm.get("maybe_stale") and alarm["slot"] < alarm["deadline_slot"]:
+        return f"{_job(alarm)} was dropped, as it may have waited too long at the broker"
     deadline = describe_slot(alarm["deadline_slot"], alarm.get("deadline"), alarm.get("time"))
     if (instances := int(alarm.get("instances", 1))) > 1:
         series = brief(alarm.get("recurring", alarm["id"]))
@@ -95,7 +125,12 @@ def _proof(alarm: Message) -> str:
 
 
 def _job(alarm: Message) -> str:
-    return f'Job "{brief(alarm["id"])}"'
+    # The sender of a plain message never learns its id, but knows the topic, which is its group.
+    return f'Job "{brief(alarm["id"])}"{_of_group(alarm)}'
+
+
+def _of_group(fields: Message) -> str:
+    return "" if fields.get("group") is None else f' of group "{brief(fields["group"])}"'
 
 
 def _count(number: int, one: str, many: str | None = None) -> str:

@@ -6,11 +6,19 @@ from collections import Counter
 from pydantic_core import to_json
 
 from streamsched.core.calendar import Calendar
+from streamsched.core.limits import UNBOUNDED_MACHINES
 from streamsched.engine.lane import Fields, LaneView
 from streamsched.protocol.timebase import LAST_SLOT, Timebase
 from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, format_duration
-from streamsched.protocol.words import brief, describe_alarm, describe_slot, describe_witness
-from streamsched.web.overview import condition
+from streamsched.protocol.words import (
+    brief,
+    describe_alarm,
+    describe_slot,
+    describe_wait,
+    describe_witness,
+)
+from streamsched.settings.lanes import EngineSettings
+from streamsched.web.overview import closed_by, condition
 from streamsched.web.pace import Body, Pace
 from streamsched.web.sample import Sample, next_closure
 
@@ -22,16 +30,19 @@ _CAPACITY_POINTS = 64
 _BLACKOUT_NOTICE_NS = 7 * DAY_NS
 
 
-async def lane_view(lane: LaneView, node: str, pace: Pace) -> Body:
+async def lane_view(lane: LaneView, settings: EngineSettings, pace: Pace) -> Body:
     # All that changes is read before the first rest, so that the parts of the view agree.
     now_ns = time.time_ns()
     timebase, now = lane.timebase, lane.slot_at(now_ns)
-    status, sample = lane.status(node), Sample(lane, now)
+    status, sample = lane.status(settings.node), Sample(lane, now)
     dispatches, alarms = list(lane.recent_dispatches), list(lane.recent_alarms)
     level, words = condition(lane, now_ns)
-    held = lane.paused_indefinitely
+    endless = lane.paused_indefinitely
     await pace.rest()
-    witness = status["witness"]
+    witness, wait, own = status["witness"], status["waiting_for"], settings.for_lane(lane.name)
+    ordered, max_unacked = (own.ordered, own.max_unacked) if own else (False, None)
+    # Only where slots alone decide can a copy of the queue be played forward.
+    by_slots = not (status["limits"] or ordered or max_unacked)
     view = {
         **status,
         "name": lane.name,
@@ -39,9 +50,14 @@ async def lane_view(lane: LaneView, node: str, pace: Pace) -> Body:
         "words": words,
         "now": str(now),
         "slot": format_duration(timebase.slot_ticks) if timebase.wall else None,
+        "machines": status["machines"] if status["machines"] < UNBOUNDED_MACHINES else None,
+        "ordered": ordered,
+        "max_unacked": max_unacked,
+        "by_slots": by_slots,
+        "waiting_for": wait and describe_wait(wait, _time(timebase, now)),
         "slack": _text(status["slack"]),
         "witness": witness and _witness(witness, timebase, now),
-        "notice": _notice(sample, timebase, held=held, paused=status["paused"]),
+        "notice": _notice(sample, timebase, status, endless=endless, by_slots=by_slots),
         "sampled": len(sample.jobs),
         "truncated": sample.truncated,
     }
@@ -54,9 +70,12 @@ async def lane_view(lane: LaneView, node: str, pace: Pace) -> Body:
         if each["type"] == "missed" and each["slot"] <= now
     ]
     past = sorted(past, key=lambda row: (int(row["slot"]), row["fate"] == "ran"))[-_PAST_ROWS:]
-    view["past"], view["coming"] = past, await _coming(sample, pace)
+    view["past"], view["coming"] = (
+        past,
+        await _coming(sample, pace) if by_slots else _urgent(sample),
+    )
     view["closed"] = await _closures(sample.calendar, int(past[0]["slot"]) if past else now, pace)
-    view["demand"] = await _demand(sample, witness, pace)
+    view["demand"] = None if status["limits"] else await _demand(sample, witness, pace)
     view["alarms"] = []
     for at_ns, alarm in reversed(alarms):
         await pace.step()
@@ -81,6 +100,11 @@ async def _coming(sample: Sample, pace: Pace) -> list[Fields]:
             rows.append(_row(job.id, job.release, job.deadline, fate, slot, machine))
     rest = list(unplanned)[: max(0, _COMING_ROWS - len(rows))]
     return rows + [_row(job.id, job.release, job.deadline, "unplanned") for job in rest]
+
+
+def _urgent(sample: Sample) -> list[Fields]:
+    jobs = sample.jobs[:_COMING_ROWS]
+    return [_row(job.id, job.release, job.deadline, "unplanned") for job in jobs]
 
 
 async def _demand(sample: Sample, witness: Fields | None, pace: Pace) -> Fields:
@@ -116,9 +140,12 @@ async def _closures(calendar: Calendar, since: int, pace: Pace) -> list[tuple[st
     return found
 
 
-def _notice(sample: Sample, timebase: Timebase, *, held: bool, paused: bool) -> str | None:
-    if held:
-        return "Paused until it is told to resume. The plan shows what would run if it resumed now."
+def _notice(
+    sample: Sample, timebase: Timebase, status: Fields, *, endless: bool, by_slots: bool
+) -> str | None:
+    if endless:
+        plan = " The plan shows what would run if it resumed now." if by_slots else ""
+        return f"Paused until it is told to resume.{plan}"
     now = sample.now
     until = now + timebase.up(_BLACKOUT_NOTICE_NS) if timebase.wall else LAST_SLOT
     if (closure := next_closure(sample.calendar, now, until)) is None:
@@ -128,7 +155,7 @@ def _notice(sample: Sample, timebase: Timebase, *, held: bool, paused: bool) -> 
     )
     if closure[0] > now:
         return f"The next blackout lasts from {start} until {end}."
-    return f"{'Paused' if paused else 'In a blackout'} until {end}."
+    return f"{'Paused' if status['paused'] else closed_by(status['waiting_for'])} until {end}."
 
 
 def _witness(witness: Fields, timebase: Timebase, now: int) -> Fields:

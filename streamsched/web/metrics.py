@@ -80,6 +80,14 @@ def _families(state: NodeState) -> Iterator[_Family]:
         )
         return _Family(name, text, ("lane", label), samples)
 
+    def of_limits(name: str, text: str, field: str) -> _Family:
+        samples = (
+            ((name, each["limit"]), each[field])
+            for name, lane in lanes.items()
+            for each in lane.view().limits
+        )
+        return _Family(name, text, ("lane", "limit"), samples)
+
     yield of_node("ready", "1 if the node takes jobs.", state.ready)
     yield of_node("broker_connected", "1 if the broker is connected.", state.connected)
     yield of_node("notices", "Matters that need an operator's look.", len(state.notices))
@@ -120,6 +128,8 @@ def _families(state: NodeState) -> Iterator[_Family]:
         lambda lane: lane.unavoidable_misses,
     )
     yield of_lanes("lane_paused", "1 if the lane is paused.", lambda lane: lane.paused)
+    yield of_limits("limit_used", "How much of a limit its window holds now.", "used")
+    yield of_limits("limit_amount", "How much a limit allows in a window.", "amount")
     owners = {**state.owners, **dict.fromkeys(lanes, state.settings.node)}
     yield _Family(
         "lane_owner",

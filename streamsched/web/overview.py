@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from pydantic_core import to_json
 
-from streamsched.engine.lane import LaneView
+from streamsched.engine.lane import Fields, LaneView
 from streamsched.node.state import NodeState
 from streamsched.protocol.times import SECOND_NS
 from streamsched.protocol.words import brief
@@ -33,8 +33,13 @@ def condition(lane: LaneView, now_ns: int) -> Condition:
         return Condition("warn", "Paused")
     now = lane.slot_at(now_ns)
     if lane.calendar.next_open(now) > now:
-        return Condition("ok", "In a blackout")
+        return Condition("ok", closed_by(lane.waiting_for()))
     return Condition("ok", "On schedule" if lane.pending else "Idle")
+
+
+def closed_by(wait: Fields | None) -> str:
+    """Why a lane that is not paused has no capacity now."""
+    return "Held by a worker" if wait and wait["reason"] == "held" else "In a blackout"
 
 
 def why_not_ready(state: NodeState) -> str | None:

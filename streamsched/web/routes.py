@@ -78,7 +78,7 @@ class _Routes:
         async def make(pace: Pace) -> Body:
             for runner in self._state.runners.values():
                 if lane := runner.engine.lanes.open.get(name):
-                    return await lane_view(lane.view(), self._state.settings.node, pace)
+                    return await lane_view(lane.view(), self._state.settings, pace)
             raise web.HTTPNotFound(text="This node runs no such lane.\n")
 
         return await self.send(_JSON, await self._views.get(f"lanes/{name}", make), request)

@@ -27,11 +27,11 @@ async def scrape(http, url):
 
 async def test_a_running_service_is_measured(http, tmp_path):
     address = f"127.0.0.1:{free_port()}"
-    config = '[lanes.line]\nclock = "manual"\n[lanes.radio]\nslot = "50ms"'
+    config = '[lanes.line]\nclock = "manual"\n[lanes.radio]\ncost_rate = "90/1h"'
     service = ServiceProcess(tmp_path, config, flags=["--http", address])
     async with service, tapped(service.url) as tap:
         await tap.ask("line", *jobs(3, 2), *jobs(5, 4, "next"), {"op": "advance", "to": 2}, {})
-        await tap.ask("radio", {"deadline_in": 600})
+        await tap.ask("radio", {"deadline_in": 600, "cost": 7})
         await tap.wait("radio", "dispatch")
         values = await scrape(http, f"http://{address}/")
     expected = {
@@ -46,6 +46,8 @@ async def test_a_running_service_is_measured(http, tmp_path):
         ("unavoidable_misses", "line"): 3,
         ("lost_slots_total", "line"): 0,
         ("lane_owner", "line", "main"): 1,
+        ("limit_used", "radio", "cost_rate 90/1h"): 7,
+        ("limit_amount", "radio", "cost_rate 90/1h"): 90,
     }
     assert {key: values[key] for key in expected} == expected
     for name in ("dispatch_lateness_seconds_count", "commit_seconds_count", "journal_bytes"):
@@ -68,6 +70,7 @@ async def test_a_thousand_lanes_are_written_in_many_pieces(http, node):
 
 
 async def test_the_example_rules_name_only_metrics_that_exist(http, node):
+    node.send("cell-1", {"op": "configure", "rate": "1/1"}, channel="control")
     values = await scrape(http, node.url)
     (group,) = yaml.safe_load((ROOT / "config/alerts.yml").read_text())["groups"]
     expressions = " ".join(rule["expr"] for rule in group["rules"])
@@ -78,6 +81,7 @@ async def test_the_example_rules_name_only_metrics_that_exist(http, node):
 
 
 async def test_the_manual_lists_exactly_the_metrics_there_are(http, node):
+    node.send("cell-1", {"op": "configure", "rate": "1/1"}, channel="control")
     names = {re.sub("_(bucket|count|sum)$", "", key[0]) for key in await scrape(http, node.url)}
     manual = (ROOT / "docs/operations.md").read_text()
     assert set(re.findall(r"^\| `streamsched_(\w+)`", manual, re.MULTILINE)) == names

@@ -124,6 +124,18 @@ async def test_odd_queues_can_be_drawn(browser, node):
             assert "NaN" not in await page.content()
 
 
+async def test_a_rate_lane_shows_its_limits_and_no_plan(browser, node):
+    node.send("line", {"op": "configure", "cost_rate": "100/10"}, channel="control")
+    node.send("line", *jobs(3, 15, cost=80), {"op": "advance", "to": 1})
+    async with opened(browser, node.url) as page:
+        await expect(page.locator(".limits li")).to_have_text("cost_rate 100/1080 of 100")
+        await expect(page.locator(".wait")).to_contain_text("cost_rate 100/10, until slot 10")
+        await expect(page.locator(".proof")).to_contain_text("2 jobs costing 160 must leave")
+        await expect(page.locator("#timeline .unplanned")).to_have_count(2)
+        assert await page.locator("#timeline .planned, #demand").count() == 0
+        assert "NaN" not in await page.content()
+
+
 async def test_a_cluster_node_behind_a_token(browser, tmp_path, monkeypatch):
     login = {"http_credentials": {"username": "me", "password": "s3cret"}}
     async with offline_node(tmp_path, node="west", http_token="s3cret") as node:

@@ -103,6 +103,33 @@ async def test_pauses_and_blackouts_are_explained(http, tmp_path):
     assert d["notice"].startswith("Paused until it is told to resume")
 
 
+async def test_only_a_lane_of_slots_is_given_a_plan(http, tmp_path):
+    lanes = {
+        "rate": {"rate": "1/5"},
+        "ordered": {"ordered": True},
+        "acked": {"ack_timeout": 9, "max_unacked": 1},
+    }
+    lanes = {name: {"clock": "manual", **lane} for name, lane in lanes.items()}
+    async with offline_node(tmp_path, lanes=lanes) as node:
+        for name in lanes:
+            node.send(name, *jobs(3, 9), {"op": "advance", "to": 1})
+        rate, _, acked = views = [await node.view(http, name) for name in lanes]
+    for view in views:
+        assert [(row["fate"], row["slot"]) for row in view["coming"]] == [("unplanned", None)] * 2
+    assert (rate["machines"], rate["demand"], acked["machines"]) == (None, None, 1)
+    assert rate["waiting_for"] == "the next job waits for rate 1/5, until slot 5"
+    assert acked["waiting_for"] == "the next job waits for a worker's answer (max_unacked)"
+
+
+async def test_a_hold_is_not_called_a_blackout(http, tmp_path):
+    async with offline_node(tmp_path, lanes={"a": {"clock": "manual", "ack_timeout": 9}}) as node:
+        node.send("a", *jobs(2, 50), {"op": "advance", "to": 1})
+        hold = {"id": "job0", "status": "failed", "retry_in": 7, "hold": "lane"}
+        node.send("a", hold, channel="acks")
+        view = await node.view(http, "a")
+    assert (view["words"], view["notice"]) == ("Held by a worker", "Held by a worker until slot 8.")
+
+
 async def test_the_overview_names_every_owner(http, node):
     node.state.owners = {"line": "main", "far": "east", "orphan": ""}
     assert (await node.view(http))["lanes"] == [

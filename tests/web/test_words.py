@@ -41,6 +41,21 @@ def lane_wide(cause, misses):
         (lane_wide("paused", 1), f"The pause makes 1 miss unavoidable: {PROOF}"),
         (lane_wide("configured", 1), f"A change of settings makes 1 miss unavoidable: {PROOF}"),
         (lane_wide("clock_step", 1), f"A step of the clock makes 1 miss unavoidable: {PROOF}"),
+        (lane_wide("limits", 2), f"The limits make 2 misses unavoidable: {PROOF}"),
+        (
+            lane_wide("held", 1),
+            f"The hold that a worker asked for makes 1 miss unavoidable: {PROOF}",
+        ),
+        (
+            lane_wide("max_unacked", 1),
+            f"Waiting for workers' answers makes 1 miss unavoidable: {PROOF}",
+        ),
+        (
+            {**MISSED, "slot": 2, "maybe_stale": True},
+            'Job "a" was dropped, as it may have waited too long at the broker',
+        ),
+        ({**MISSED, "maybe_stale": True}, 'Job "a" missed its deadline at slot 7'),
+        ({**FAILED, "group": "paced/hall"}, 'Job "a" of group "paced/hall" failed: too slow'),
         (lane_wide("novel", 1), f'An overload ("novel") makes 1 miss unavoidable: {PROOF}'),
         ({**OVERLOAD, "type": "shed", "priority": -1}, f'Job "a" (priority -1) was shed: {PROOF}'),
         ({**FAILED, "attempt": 3}, 'Job "a" failed after 3 attempts: too slow'),
@@ -62,6 +77,16 @@ def test_each_alarm(alarm, words):
         (overload(jobs=7, capacity=6), "7 jobs need the 6 places before slot 4"),
         (overload(capacity=2, margin=1), "the 2 slots before slot 4, with 1 slot kept spare"),
         (overload(start=3, capacity=1), "released from slot 3 need the only slot before slot 4"),
+        (overload(limit="rate 1/1"), "5 jobs must leave before slot 4, but rate 1/1 allows only 3"),
+        (
+            overload(limit="cost_rate 1000/9", cost=1200, capacity=1000),
+            "5 jobs costing 1,200 must leave before slot 4, but cost_rate 1000/9 allows only 1,000",
+        ),
+        (
+            overload(limit="group_rate 1/9", group="chat", jobs=1, capacity=0),
+            '1 job of group "chat" must leave before slot 4, but group_rate 1/9 allows none',
+        ),
+        (overload(limit="rate 2/2 and rate 3/3"), "rate 2/2 and rate 3/3 together allow only 3"),
     ],
 )
 def test_each_shape_of_window(alarm, proof):

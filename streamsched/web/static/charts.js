@@ -5,7 +5,7 @@ import { count, moment, short } from "./format.js";
 
 const ROW = 16;
 const CHARACTER = 6.7;
-const ROUND_MS = [100, 200, 500, 1e3, 2e3, 3e3, 5e3, 1e4, 15e3, 3e4, 6e4, 12e4, 3e5, 6e5, 9e5, 18e5, 36e5];
+const ROUND_MS = [10, 20, 50, 100, 200, 500, 1e3, 2e3, 3e3, 5e3, 1e4, 15e3, 3e4, 6e4, 12e4, 3e5, 6e5, 9e5, 18e5, 36e5, 72e5, 216e5, 432e5, 864e5];
 const FATES = {
   ran: "ran at",
   planned: "planned for",
@@ -62,7 +62,10 @@ export function timeline(lane, width) {
   const busy = Math.max(0, ...lane.coming.map((job) => from(job.slot ?? job.release)));
   const due = Math.max(0, ...rows.map((job) => from(job.deadline)));
   const since = Math.max(2, ...lane.past.map((job) => -from(job.slot)));
-  const ahead = Math.max(busy * 1.05 + 2, Math.min(due + 1, busy * 2 + 10), 6);
+  // With no plan, the deadlines are all there is to see.
+  const middle = from(lane.coming[lane.coming.length >> 1]?.deadline ?? lane.now);
+  const reach = lane.by_slots ? busy * 2 + 10 : middle * 3;
+  const ahead = Math.max(busy * 1.05 + 2, Math.min(due + 1, reach), 6);
   const behind = lane.coming.length ? Math.min(since + 2, ahead) : since * 1.05 + 2;
   const last = Math.max(ahead, behind / 10);
 

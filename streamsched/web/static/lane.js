@@ -36,18 +36,23 @@ export function absentLane(row) {
 
 export function fullLane(lane, width, cluster) {
   const half = stacked.matches ? width : (width - GAP) / 2;
+  const paced = lane.limits.length > 0;
   return [
     title(lane, [
-      lane.slot ? `${lane.slot} slots` : `${lane.clock} clock at slot ${lane.now}`,
-      count(lane.machines, "machine"),
+      lane.slot ? !paced && `${lane.slot} slots` : `${lane.clock} clock at slot ${lane.now}`,
+      paced && "paced by limits",
+      lane.machines && count(lane.machines, "machine"),
+      lane.ordered && "groups in order",
+      lane.max_unacked && `at most ${number(lane.max_unacked)} unanswered`,
       `on overload: ${lane.overload}`,
       lane.on_miss === "late" && "missed jobs run late",
       cluster && `owned by ${lane.node}`,
     ]),
     html("p", { class: `notice ${lane.paused ? "warn" : "away"}` }, lane.notice),
     html("div", { class: "tiles" }, tiles(lane)),
-    timelineCard(lane, width - CARD_EDGES),
-    html("div", { class: "pair" }, demandCard(lane, half - CARD_EDGES), alarmsCard(lane)),
+    paced
+      ? [html("div", { class: "pair" }, limitsCard(lane), alarmsCard(lane)), timelineCard(lane, width - CARD_EDGES)]
+      : [timelineCard(lane, width - CARD_EDGES), html("div", { class: "pair" }, demandCard(lane, half - CARD_EDGES), alarmsCard(lane))],
   ];
 }
 
@@ -58,10 +63,11 @@ function tiles(lane) {
   // Rounded down, so that 100% means every job.
   const share = judged ? `${Math.floor((onTime * 1000) / judged) / 10}%` : "–";
   const losses = ["missed", "shed", "failed", "rejected"].filter((name) => counts[name]);
-  const waiting = lane.awaiting_ack ? `${number(lane.awaiting_ack)} more await an ack` : "waiting for a slot";
+  const waiting = lane.awaiting_ack ? `${number(lane.awaiting_ack)} more await an ack` : "waiting to leave";
+  const lost = lane.limits.length ? "as far as can be proved" : `${count(counts.lost_slots, "slot")} lost so far`;
   return [
     tile("Backlog", number(pending), waiting),
-    tile("Will miss", number(doomed), `${count(counts.lost_slots, "slot")} lost so far`, doomed ? "bad" : ""),
+    tile("Will miss", number(doomed), lost, doomed ? "bad" : ""),
     tile("Slack", slack(lane), lane.slack === null ? "no released job is waiting" : "to the next deadline"),
     tile("On time", share, [`${number(onTime)} ran`, ...losses.map((name) => `${number(counts[name])} ${name}`)].join(", ")),
   ];
@@ -79,7 +85,7 @@ function timelineCard(lane, width) {
   const keys = [
     key("window", "window"),
     key("ran", "ran"),
-    key("planned", "planned"),
+    lane.by_slots && key("planned", "planned"),
     key("doomed", "miss"),
     lane.closed.length > 0 && key("closed", "no capacity"),
   ];
@@ -90,11 +96,32 @@ function timelineCard(lane, width) {
   return card(
     "Timeline",
     keys,
+    html("p", { class: "wait" }, lane.waiting_for),
     shown + lane.past.length > 0 && timeline(lane, width),
     note([
       shown < lane.pending && `Showing ${shown} of ${count(lane.pending, "pending job")}.`,
-      unplanned && " Too many are released together to show their slots yet.",
+      unplanned && lane.by_slots && " Too many are released together to show their slots yet.",
+      unplanned && !lane.by_slots && " Waiting jobs show only their windows, since more than slots decides when they leave.",
     ]),
+  );
+}
+
+function limitsCard({ limits, witness }) {
+  const gauge = ({ limit, used, amount }) =>
+    html(
+      "li",
+      { class: used >= amount ? "warn" : "planned" },
+      html("b", {}, limit),
+      html("span", {}, `${number(used)} of ${number(amount)}`),
+      html("progress", { value: used, max: amount, "aria-label": limit }),
+    );
+  const grouped = limits.some(({ limit }) => limit.startsWith("group_rate"));
+  return card(
+    "Limits",
+    note("used in the window that ends now"),
+    html("p", { class: "proof" }, witness?.words),
+    html("ul", { class: "limits" }, limits.map(gauge)),
+    note(grouped && "A group_rate shows the fullest of the groups that sent last."),
   );
 }
 
