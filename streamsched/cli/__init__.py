@@ -15,9 +15,10 @@ COMMANDS = {
     "demo": "run a broker, the scheduler and a feed that overloads it",
     "check": "say whether the jobs in a file can meet their deadlines",
     "submit": "send a job to a lane",
-    "cancel": "withdraw a job or a recurring job",
+    "cancel": "withdraw a job, a recurring job, or the jobs of a key, a group or the lane",
     "amend": "change a pending job",
     "lookup": "show a job's state or outcome",
+    "list": "show the jobs that have not ended",
     "advance": "move the clock of a stream or manual lane",
     "ack": "answer a dispatch as a worker",
     "replay": "feed a job file to a live lane",
@@ -25,11 +26,12 @@ COMMANDS = {
     "status": "show each lane's clock, backlog and counts",
     "pause": "stop a lane's dispatches",
     "resume": "end a pause",
-    "configure": "change a lane's machines or slot length",
+    "configure": "change a lane's machines, slot length or rates",
     "doctor": "try a broker, and say which of its settings to change",
     "migrate": "move a single node's data into a cluster",
 }
 _REQUESTS = ("cancel", "amend", "lookup", "advance", "ack", "pause", "resume", "configure")
+_MODULES = {**dict.fromkeys(_REQUESTS, "requests"), "list": "listing"}
 EXIT_ERROR = 2
 EXIT_INTERRUPTED = 130
 EXIT_PIPE_CLOSED = 141
@@ -46,8 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=summary, description=summary)
         # Only the chosen command is imported, so `check` does not load a network stack.
         if words[:1] == [name]:
-            file = "requests" if name in _REQUESTS else name
-            module = importlib.import_module(f"streamsched.cli.{file}")
+            module = importlib.import_module(f"streamsched.cli.{_MODULES.get(name, name)}")
             command.set_defaults(command=name, run=module.run)
             module.add_arguments(command)
     arguments = parser.parse_args(words)

@@ -10,7 +10,8 @@ from typing import Any
 from streamsched.client import Client
 from streamsched.text import quote
 
-WINDOW_FIELDS = ("release", "release_in", "deadline", "deadline_in", "priority", "payload")
+_TIMES = ("release", "release_in", "deadline", "deadline_in", "sent_at")
+WINDOW_FIELDS = (*_TIMES, "priority", "cost", "payload")
 
 _CONNECTION = ("prefix", "username", "password_file", "ca_file", "cert_file", "key_file")
 _NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
@@ -65,7 +66,11 @@ def add_window_arguments(parser: argparse.ArgumentParser) -> None:
         either.add_argument(
             f"--{name}-in", type=number_or_text, metavar="SPAN", help="the same, from now"
         )
+    group.add_argument(
+        "--sent-at", type=number_or_text, metavar="TIME", help="count spans from then, not from now"
+    )
     group.add_argument("--priority", type=int, metavar="N", help="the lowest is shed first")
+    group.add_argument("--cost", type=int, metavar="N", help="what it takes of a cost_rate")
     group.add_argument(
         "--payload",
         type=_json_or_text,

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from streamsched.cli.options import client_for
 from streamsched.client import Client
-from streamsched.protocol.messages import Result
+from streamsched.protocol.messages import ListedJob, Result
 from streamsched.protocol.words import describe_alarm, describe_witness
 from streamsched.text import printable, shorten
 
@@ -67,6 +67,12 @@ def describe_result(result: Result) -> str:
         facts.append(result.reason if result.witness else f"{result.detail} ({result.reason})")
     elif result.state:
         facts.append(result.state.replace("_", " "))
+    if result.detail and not result.reason:
+        facts.append(result.detail)
+    if result.cancelled is not None:
+        facts.append(f"{result.cancelled:,} cancelled")
+    if result.maybe_stale:
+        facts.append("maybe stale")
     if result.slot is not None:
         facts.append(f"slot {result.slot}")
     if result.release_slot is not None:
@@ -88,6 +94,20 @@ def describe_result(result: Result) -> str:
         facts.append(f"the lane is at slot {result.now}")
     head = " ".join(filter(None, [verdict, result.id]))
     return printable(f"{head}: {'; '.join(facts)}" if facts else head)
+
+
+def describe_job(job: ListedJob) -> str:
+    release = _moment(job.release, job.release_slot)
+    facts = [
+        job.state.replace("_", " "),
+        f"release {release}, deadline {_moment(job.deadline, job.deadline_slot)}",
+    ]
+    shown = ("attempt", "priority", "key", "group", "cost", "forward_to")
+    fields = job.model_dump(exclude_defaults=True)
+    facts += [f"{name.replace('_', ' ')} {fields[name]}" for name in shown if fields.get(name)]
+    if job.maybe_stale:
+        facts.append("maybe stale")
+    return printable(f"{job.id}: {'; '.join(facts)}")
 
 
 class EventPrinter:
@@ -120,6 +140,9 @@ def _describe_dispatch(event: Mapping[str, Any]) -> str:
         facts.append(f"attempt {_short(event['attempt'])}")
     if event.get("late"):
         facts.append("late")
+    if event.get("maybe_stale"):
+        facts.append("maybe stale")
+    facts += [f"{name} {_short(event[name])}" for name in ("group", "cost") if name in event]
     if event.get("forward_to"):
         facts.append(f"to {_short(event['forward_to'])}")
     if event.get("payload") is not None:

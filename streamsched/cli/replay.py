@@ -11,7 +11,6 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from fractions import Fraction
 from operator import attrgetter
-from typing import cast
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
@@ -176,10 +175,11 @@ def _fields(job: Job, release: int | str, deadline: int | str) -> JobFields:
         fields["priority"] = job.priority
     if job.payload is not None:
         fields["payload"] = job.payload
-    extras: dict[str, object] = {} if job.group is None else {"group": job.group}
+    if job.group is not None:
+        fields["group"] = job.group
     if job.cost != 1:
-        extras["cost"] = job.cost
-    return cast(JobFields, {**fields, **extras})
+        fields["cost"] = job.cost
+    return fields
 
 
 def _print_summary(summary: dict[str, int]) -> None:

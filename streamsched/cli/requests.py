@@ -15,11 +15,25 @@ from streamsched.errors import StreamschedError
 
 # Adds a command's own arguments, and returns the names of those that the client is given.
 _Declare = Callable[[argparse.ArgumentParser], tuple[str, ...]]
+_RATES = {
+    "rate": "at most N jobs in any W, as in 30/1s",
+    "cost_rate": "likewise for the sum of their costs",
+    "group_rate": "likewise for each group",
+}
 
 
 def _by_id(parser: argparse.ArgumentParser) -> tuple[str, ...]:
     parser.add_argument("id", metavar="ID", help="the job's id")
     return ("id",)
+
+
+def _cancel(parser: argparse.ArgumentParser) -> tuple[str, ...]:
+    which = parser.add_mutually_exclusive_group(required=True)
+    which.add_argument("id", nargs="?", metavar="ID", help="a job's or a recurring job's id")
+    which.add_argument("--key", help="the job that has this key")
+    which.add_argument("--group", help="every job of this group")
+    which.add_argument("--all", action="store_true", help="every job; recurring jobs go on")
+    return "id", "key", "group"
 
 
 def _amend(parser: argparse.ArgumentParser) -> tuple[str, ...]:
@@ -34,7 +48,13 @@ def _ack(parser: argparse.ArgumentParser) -> tuple[str, ...]:
     )
     parser.add_argument("--attempt", type=int, metavar="N", help="the attempt that this answers")
     parser.add_argument("--detail", metavar="TEXT", help="why it failed")
-    return "id", "status", "attempt", "detail"
+    parser.add_argument(
+        "--retry-in", type=number_or_text, metavar="SPAN", help="the wait before its next attempt"
+    )
+    parser.add_argument(
+        "--hold", choices=["group", "lane"], help="nothing in it leaves for --retry-in"
+    )
+    return "id", "status", "attempt", "detail", "retry_in", "hold"
 
 
 def _advance(parser: argparse.ArgumentParser) -> tuple[str, ...]:
@@ -49,22 +69,37 @@ def _pause(parser: argparse.ArgumentParser) -> tuple[str, ...]:
     return "until", "resume_in"
 
 
+def _resume(parser: argparse.ArgumentParser) -> tuple[str, ...]:
+    parser.add_argument("--holds", action="store_true", help="also end the holds of workers")
+    return ("holds",)
+
+
 def _configure(parser: argparse.ArgumentParser) -> tuple[str, ...]:
     parser.add_argument("--machines", type=int, metavar="N", help="jobs a slot")
     parser.add_argument(
         "--slot", type=number_or_text, metavar="LENGTH", help="a wall lane's slot, such as 250ms"
     )
-    return "machines", "slot"
+    group = parser.add_argument_group(
+        "limits", "Each replaces the limits of its kind. Repeat it for several; none removes them."
+    )
+    for name, meaning in _RATES.items():
+        flag = f"--{name.replace('_', '-')}"
+        group.add_argument(flag, action="extend", type=_limits, metavar="N/W", help=meaning)
+    return "machines", "slot", *_RATES
+
+
+def _limits(text: str) -> list[str]:
+    return [] if text == "none" else [text]
 
 
 COMMANDS: dict[str, _Declare] = {
-    "cancel": _by_id,
+    "cancel": _cancel,
     "amend": _amend,
     "lookup": _by_id,
     "advance": _advance,
     "ack": _ack,
     "pause": _pause,
-    "resume": lambda _: (),
+    "resume": _resume,
     "configure": _configure,
 }
 
@@ -78,4 +113,7 @@ def run(arguments: argparse.Namespace) -> int:
     fields = given(arguments, arguments.fields)
     if arguments.command == "amend" and fields.keys() == {"id"}:
         raise StreamschedError("say what to change, as in --deadline-in 5s or --priority 2")
-    return ask(arguments, lambda client: getattr(client, arguments.command)(**fields))
+    if fields.get("status") == "done" and fields.keys() & {"retry_in", "hold"}:
+        raise StreamschedError("--retry-in and --hold are for a failure, as in `ack ID failed`")
+    method = "cancel_all" if getattr(arguments, "all", False) else arguments.command
+    return ask(arguments, lambda client: getattr(client, method)(**fields))

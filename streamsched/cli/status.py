@@ -1,6 +1,7 @@
 """`streamsched status`"""
 
 import argparse
+from collections.abc import Iterator
 
 from rich.console import Console
 from rich.table import Table
@@ -10,11 +11,12 @@ from streamsched.broker import event_loop
 from streamsched.cli.options import add_connection_arguments, client_for
 from streamsched.cli.output import note, print_json
 from streamsched.client import Overview
+from streamsched.core.limits import UNBOUNDED_MACHINES
 from streamsched.errors import StreamschedError
 from streamsched.protocol.messages import Status
 from streamsched.protocol.parsing import did_you_mean
 from streamsched.protocol.times import format_duration
-from streamsched.protocol.words import describe_witness
+from streamsched.protocol.words import describe_wait, describe_witness
 from streamsched.text import printable, quote
 
 EXIT_OFFLINE = 1
@@ -83,22 +85,32 @@ def _print_table(overview: Overview, lanes: list[Status], online: set[str]) -> N
         table.add_column(heading, justify="left" if heading in _WORDS else "right")
     for lane in lanes:
         clock = format_duration(lane.slot_ns) if lane.slot_ns else f"at {lane.now}"
-        numbers = lane.machines, lane.pending, lane.counts.dispatched, lane.counts.missed
+        numbers = lane.pending, lane.counts.dispatched, lane.counts.missed
         table.add_row(
             Text(printable(lane.lane)),
             Text(printable(lane.node)),
             _state(lane, online),
             f"{lane.clock} {clock}",
+            "any" if lane.machines >= UNBOUNDED_MACHINES else f"{lane.machines:,}",
             *(f"{number:,}" for number in numbers),
         )
     print()
     # Wide enough that no name or figure is ever cut short.
     Console(width=1000, highlight=False).print(table)
     for lane in lanes:
-        if lane.witness:
-            fields = lane.model_dump(mode="json")
-            why = describe_witness(fields["witness"], lane.now, fields["time"])
-            print(printable(f"{lane.lane}: {lane.unavoidable_misses:,} will miss: {why}"))
+        for remark in _remarks(lane):
+            print(printable(f"{lane.lane}: {remark}"))
+
+
+def _remarks(lane: Status) -> Iterator[str]:
+    fields = lane.model_dump(mode="json")
+    for each in lane.limits:
+        yield f"{each.limit}: {each.used:,} of {each.amount:,} used"
+    if lane.waiting_for and lane.waiting_for.reason != "slot":
+        yield describe_wait(fields["waiting_for"], fields["time"])
+    if lane.witness:
+        why = describe_witness(fields["witness"], lane.now, fields["time"])
+        yield f"{lane.unavoidable_misses:,} will miss: {why}"
 
 
 def _state(lane: Status, online: set[str]) -> Text:
@@ -106,4 +118,6 @@ def _state(lane: Status, online: set[str]) -> Text:
         return Text("offline", "bold red")
     if lane.paused:
         return Text("paused", "yellow")
+    if lane.waiting_for and lane.waiting_for.reason == "held" and not lane.unavoidable_misses:
+        return Text("held", "yellow")
     return Text("overloaded", "bold red") if lane.unavoidable_misses else Text("ok", "green")

@@ -20,7 +20,7 @@ from streamsched.files.reader import MAX_FILE_BYTES
 from streamsched.protocol.requests import Encoding
 from streamsched.text import decode
 
-_FIELDS = (*WINDOW_FIELDS, "id", "key", "forward_to", "encoding")
+_FIELDS = (*WINDOW_FIELDS, "id", "key", "group", "forward_to", "encoding", "retain", "qos", "rerun")
 _RIVALS = [("release", "release_in"), ("deadline", "deadline_in")]
 _SPACE = re.compile(r"\s*")
 
@@ -34,11 +34,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--id", help="makes sending it again harmless (default: a random one)")
     parser.add_argument("--key", help="replace the pending job that has this key")
+    parser.add_argument("--group", help="for a group_rate, or the order of an ordered lane")
     parser.add_argument("--forward-to", metavar="TOPIC", help="publish the bare payload there")
     parser.add_argument("--encoding", choices=get_args(Encoding), help="of a forwarded payload")
+    parser.add_argument("--retain", action="store_const", const=True, help="retain the forward")
+    parser.add_argument("--qos", type=int, choices=[0, 1], help="of the forward (default: 1)")
     mode = parser.add_mutually_exclusive_group()
+    mode.add_argument(
+        "--rerun", action="store_const", const=True, help="run a missed, failed or shed id again"
+    )
     mode.add_argument("--dry-run", action="store_true", help="only ask whether it would fit")
     mode.add_argument("--every", type=number_or_text, metavar="SPAN", help="recur; needs --id")
+    mode.add_argument("--cron", metavar="LINE", help='recur, as in "0 16 * * *"; needs --id')
+    parser.add_argument("--timezone", metavar="ZONE", help="of --cron, such as Europe/Berlin")
     parser.add_argument("--offset", type=number_or_text, metavar="SPAN", help="into each period")
     add_window_arguments(parser)
     add_connection_arguments(parser)
@@ -47,20 +55,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     flags = given(arguments, _FIELDS)
-    jobs = [_overlay(job, flags) for job in _read_jobs(arguments.jobs, bool(flags))]
+    # With --rerun alone, the jobs are still to come.
+    described = bool(flags.keys() - {"rerun"})
+    jobs = [_overlay(job, flags) for job in _read_jobs(arguments.jobs, described)]
     if arguments.id is not None and len(jobs) > 1:
         raise StreamschedError(f"--id names one job, but there are {len(jobs)}")
     if arguments.dry_run:
         if any(job.get("op") not in (None, "submit", "check") for job in jobs):
             raise StreamschedError("--dry-run is for jobs, and an item has another op")
         jobs = [{**job, "op": "check"} for job in jobs]
-    if arguments.every is not None:
+    for name, needed in (("offset", "every"), ("timezone", "cron")):
+        if given(arguments, [name]) and not given(arguments, [needed]):
+            raise StreamschedError(f"--{name} needs --{needed}")
+    for name in given(arguments, ["every", "cron", "rerun"]):
         if any("id" not in job for job in jobs):
-            raise StreamschedError("--every needs --id, so that the job can be cancelled")
-        series = {"op": "recur", "period": arguments.every, **given(arguments, ["offset"])}
-        jobs = [{**job, **series} for job in jobs]
-    elif arguments.offset is not None:
-        raise StreamschedError("--offset needs --every")
+            raise StreamschedError(f"--{name} needs --id, to name the job by")
+    if given(arguments, ["every", "cron"]):
+        series = {"period": arguments.every, **given(arguments, ["offset", "cron", "timezone"])}
+        jobs = [{**job, "op": "recur", **series} for job in jobs]
     try:
         return ask(arguments, lambda client: client.submit_many(jobs))
     except NoAnswer as error:

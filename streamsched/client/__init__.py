@@ -6,6 +6,7 @@ from streamsched.client.errors import ClientError, NoAnswer
 from streamsched.client.feed import Feed
 from streamsched.client.fields import JobFields
 from streamsched.client.overview import Overview
+from streamsched.client.retry_after import RetryAfter
 from streamsched.client.worker import Assignment, Worker
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "JobFields",
     "NoAnswer",
     "Overview",
+    "RetryAfter",
     "Worker",
     "run",
 ]

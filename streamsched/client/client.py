@@ -3,8 +3,9 @@
 import asyncio
 import copy
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self, Unpack
 
@@ -16,15 +17,17 @@ from streamsched.client.feed import Feed
 from streamsched.client.fields import (
     Changes,
     ConnectionFields,
+    Hold,
     Instant,
     JobFields,
+    Rates,
     RecurringFields,
     Span,
 )
 from streamsched.client.overview import Overview, Survey
 from streamsched.client.session import Context
 from streamsched.client.worker import Worker
-from streamsched.protocol.messages import Alarm, Result, Status
+from streamsched.protocol.messages import Alarm, ListedJob, Result, Status
 from streamsched.protocol.topics import check_name
 from streamsched.settings.loading import load_settings
 
@@ -77,19 +80,36 @@ class Client:
 
     async def submit_many(self, jobs: Iterable[JobFields | Mapping[str, Any]]) -> list[Result]:
         """Send jobs in order, and return a result for each."""
-        return await self._exchange.ask(self._lane, "jobs", map(_with_id, jobs))
+        return await self._exchange.ask(self._lane, "jobs", map(_safe_to_repeat, jobs))
 
     async def check(self, **job: Unpack[JobFields]) -> Result:
         """Ask whether a job `fits`, and change nothing."""
         return await self._ask("jobs", op="check", **job)
 
-    async def cancel(self, id: str) -> Result:
-        """Withdraw a job or a recurring job. Doing so again is `ok` too."""
-        result = await self._ask("jobs", op="cancel", id=id)
+    async def cancel(
+        self, id: str | None = None, *, key: str | None = None, group: str | None = None
+    ) -> Result:
+        """Withdraw a job, a recurring job, or the jobs of a key or a group. Twice is `ok` too."""
+        result = await self._ask("jobs", op="cancel", id=id, key=key, group=group)
         # Otherwise a retry whose first copy worked would read as a failure.
         if result.state == "cancelled":
             return Result(status="ok", id=result.id, state=result.state)
         return result
+
+    async def cancel_all(self) -> Result:
+        """Withdraw every job, and count them in `cancelled`. Recurring jobs go on."""
+        return await self._ask("control", op="cancel_all")
+
+    async def jobs(self, *, page_size: int = 500) -> AsyncIterator[ListedJob]:
+        """The jobs that have not ended, in order of arrival, fetched a page at a time."""
+        after: int | None = 0
+        while after is not None:
+            page = await self._ask("jobs", op="list", after=after, limit=page_size)
+            if page.jobs is None:
+                raise ClientError(f"lane {self._lane}: {page.detail}")
+            for job in page.jobs:
+                yield job
+            after = page.next
 
     async def amend(self, id: str, **changes: Unpack[Changes]) -> Result:
         return await self._ask("jobs", op="amend", id=id, **changes)
@@ -101,7 +121,10 @@ class Client:
         """Run every slot before `to`, on a stream or manual lane."""
         return await self._ask("jobs", op="advance", to=to)
 
-    async def recur(self, id: str, *, period: Span, **job: Unpack[RecurringFields]) -> Result:
+    async def recur(
+        self, id: str, *, period: Span | None = None, **job: Unpack[RecurringFields]
+    ) -> Result:
+        """Declare a job that is released each `period`, or by `cron`."""
         return await self._ask("jobs", op="recur", id=id, period=period, **job)
 
     async def ack(
@@ -111,18 +134,34 @@ class Client:
         *,
         attempt: int | None = None,
         detail: str | None = None,
+        retry_in: Span | None = None,
+        hold: Hold | None = None,
     ) -> Result:
         """Answer a dispatch by its id. A `worker` does this by itself."""
-        return await self._ask("acks", id=id, status=status, attempt=attempt, detail=detail)
+        wishes = {"retry_in": retry_in, "hold": hold}
+        return await self._ask(
+            "acks", id=id, status=status, attempt=attempt, detail=detail, **wishes
+        )
 
     async def pause(self, *, until: Instant | None = None, resume_in: Span | None = None) -> Result:
         return await self._ask("control", op="pause", until=until, resume_in=resume_in)
 
-    async def resume(self) -> Result:
-        return await self._ask("control", op="resume")
+    async def resume(self, *, holds: bool = False) -> Result:
+        """End a pause, and with `holds` also the holds that workers have asked for."""
+        return await self._ask("control", op="resume", holds=holds or None)
 
-    async def configure(self, *, machines: int | None = None, slot: Span | None = None) -> Result:
-        return await self._ask("control", op="configure", machines=machines, slot=slot)
+    async def configure(
+        self,
+        *,
+        machines: int | None = None,
+        slot: Span | None = None,
+        rate: Rates | None = None,
+        cost_rate: Rates | None = None,
+        group_rate: Rates | None = None,
+    ) -> Result:
+        """Change the lane's capacity. An empty list removes the limits of that kind."""
+        rates = {"rate": rate, "cost_rate": cost_rate, "group_rate": group_rate}
+        return await self._ask("control", op="configure", machines=machines, slot=slot, **rates)
 
     async def status(self) -> Status:
         """The lane's status, fresh enough to show every request answered before this call."""
@@ -163,13 +202,20 @@ class Client:
         return Feed(self._context, filters, _OBJECT.validate_json, qos=0)
 
     async def _ask(self, channel: str, /, **item: Any) -> Result:
-        return (await self._exchange.ask(self._lane, channel, [item]))[0]
+        return (await self._exchange.ask(self._lane, channel, [_safe_to_repeat(item)]))[0]
 
 
-def _with_id(job: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Only a job with an id can be sent twice and run once."""
-    needs_id = job.get("id") is None and job.get("op") in (None, "submit")
-    return {**job, "id": secrets.token_hex(10)} if needs_id else job
+def _safe_to_repeat(item: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Add the id or token by which the service knows a second copy from a new request."""
+    op, fresh = item.get("op"), partial(secrets.token_hex, 10)
+    if isinstance(rerun := item.get("rerun"), bool):
+        item = {**item, "rerun": fresh() if rerun and op != "check" else None}
+    if item.get("id") is None:
+        if op in (None, "submit"):
+            return {**item, "id": fresh()}
+        if op in ("cancel", "cancel_all") and item.get("token") is None:
+            return {**item, "token": fresh()}
+    return item
 
 
 def _name(what: str, text: str) -> str:

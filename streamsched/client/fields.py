@@ -1,5 +1,6 @@
 """The keyword arguments that the client takes. docs/protocol.md gives their meanings."""
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, Literal, TypedDict
@@ -8,6 +9,8 @@ from streamsched.protocol.requests import Encoding
 
 Instant = datetime | str | int | float
 Span = timedelta | str | int | float
+Rates = str | Sequence[str]
+Hold = Literal["group", "lane"]
 
 
 class Changes(TypedDict, total=False):
@@ -15,26 +18,36 @@ class Changes(TypedDict, total=False):
     release_in: Span | None
     deadline: Instant | None
     deadline_in: Span | None
+    sent_at: Instant | None
     priority: int | None
+    cost: int | None
     payload: Any
 
 
-class JobFields(Changes, total=False):
+class _Routing(TypedDict, total=False):
+    group: str | None
+    forward_to: str | None
+    encoding: Encoding | None
+    retain: bool | None
+    qos: int | None
+
+
+class JobFields(Changes, _Routing, total=False):
     """One job."""
 
     id: str | None
     key: str | None
-    forward_to: str | None
-    encoding: Encoding | None
+    rerun: bool | str | None
 
 
-class RecurringFields(TypedDict, total=False):
+class RecurringFields(_Routing, total=False):
     offset: Span | None
+    cron: str | None
+    timezone: str | None
     deadline_in: Span | None
     priority: int | None
+    cost: int | None
     payload: Any
-    forward_to: str | None
-    encoding: Encoding | None
 
 
 class ConnectionFields(TypedDict, total=False):

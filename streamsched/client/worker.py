@@ -15,6 +15,7 @@ from pydantic import PrivateAttr
 from streamsched import log
 from streamsched.client.errors import ClientError
 from streamsched.client.feed import REMEMBERED, Envelope, Feed
+from streamsched.client.retry_after import RetryAfter
 from streamsched.client.session import Context
 from streamsched.protocol.messages import Dispatch
 from streamsched.text import printable
@@ -23,13 +24,14 @@ _DETAIL_LENGTH = 200
 
 # An id may be used again once the service has forgotten it, hence the deadline.
 _JobKey = tuple[str, int]
+_Cause = str | RetryAfter | None
 
 
 class Assignment(Dispatch):
     """A dispatch in a worker's hands. Only its first answer counts."""
 
     _envelope: Envelope = PrivateAttr()
-    _settle: Callable[[bool, str | None], Awaitable[None]] | None = PrivateAttr(None)
+    _settle: Callable[[bool, _Cause], Awaitable[None]] | None = PrivateAttr(None)
 
     @property
     def stale(self) -> bool:
@@ -39,11 +41,11 @@ class Assignment(Dispatch):
     async def done(self) -> None:
         await self._answer(True, None)
 
-    async def fail(self, detail: str | None = None) -> None:
-        """Give the job up. A lane with `ack_timeout` tries again while it can."""
+    async def fail(self, detail: str | RetryAfter | None = None) -> None:
+        """Give the job up. A lane with `ack_timeout` tries again while it can, or when told to."""
         await self._answer(False, detail)
 
-    async def _answer(self, done: bool, detail: str | None) -> None:
+    async def _answer(self, done: bool, detail: _Cause) -> None:
         settle, self._settle = self._settle, None
         if settle is not None:
             await settle(done, detail)
@@ -113,13 +115,14 @@ class Worker(Feed[Assignment]):
                 self._abandoned.pop().release()
             key = job.id, job.deadline_slot
             before = self._outcomes.get(key)
-            if before and job.attempt == 1 and job.slot > before.slot:
-                before = None  # a new job under an old id
+            if before and job.attempt <= before.attempt and job.slot > before.slot:
+                before = None  # a rerun, or a new job under an old id
             if self._machine not in (None, job.machine):
                 envelope.release()
             elif key in self._in_hand:
                 self._in_hand[key].append(envelope)
             elif before and (before.done or job.attempt <= before.attempt):
+                # Without its RetryAfter, which would start the hold afresh.
                 await self._tell(job, before.done, None)
                 envelope.release()
             else:
@@ -134,6 +137,9 @@ class Worker(Feed[Assignment]):
             try:
                 if inspect.isawaitable(outcome := handler(job)):
                     await outcome
+            except RetryAfter as wish:
+                log.info("worker.retry_after", id=job.id, seconds=wish.seconds, hold=wish.hold)
+                await job.fail(wish)
             except (Exception, asyncio.CancelledError) as error:
                 # A handler may be cancelled by what it awaits, and that ends only its job.
                 if isinstance(error, asyncio.CancelledError) and stopping():
@@ -142,7 +148,7 @@ class Worker(Feed[Assignment]):
                 log.warning("worker.failed", id=job.id, attempt=job.attempt, cause=cause)
                 await job.fail(cause)
 
-    async def _settle(self, job: Assignment, done: bool, detail: str | None) -> None:
+    async def _settle(self, job: Assignment, done: bool, detail: _Cause) -> None:
         self._outcomes[job.id, job.deadline_slot] = _Outcome(job.attempt, job.slot, done)
         if len(self._outcomes) > REMEMBERED:
             self._outcomes.popitem(last=False)
@@ -154,12 +160,20 @@ class Worker(Feed[Assignment]):
         for envelope in reversed(self._in_hand.pop((job.id, job.deadline_slot), [])):
             self._put_back(envelope)
 
-    async def _tell(self, job: Assignment, done: bool, detail: str | None) -> None:
+    async def _tell(self, job: Assignment, done: bool, detail: _Cause) -> None:
         if not job.ack:
+            if isinstance(detail, RetryAfter):
+                log.warning("worker.no_retry", id=job.id, cause="the lane has no ack_timeout")
             return
         if self._session is None:
             raise ClientError("the worker is closed; answer a job before leaving its loop")
-        ack = {"id": job.id, "status": "done" if done else "failed", "attempt": job.attempt}
+        ack: dict[str, object] = {
+            "id": job.id,
+            "status": "done" if done else "failed",
+            "attempt": job.attempt,
+        }
         if detail:
-            ack["detail"] = printable(detail[:_DETAIL_LENGTH])
+            ack["detail"] = printable(str(detail)[:_DETAIL_LENGTH])
+        if isinstance(detail, RetryAfter):
+            ack.update(retry_in=detail.seconds, hold=detail.hold)
         await self._session.send(self._acks, json.dumps(ack).encode())

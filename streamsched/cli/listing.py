@@ -1,0 +1,29 @@
+"""`streamsched list`"""
+
+import argparse
+
+from streamsched.broker import event_loop
+from streamsched.cli.options import add_connection_arguments, client_for
+from streamsched.cli.output import describe_job, note, print_json, wants_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_connection_arguments(parser)
+    parser.epilog = "Jobs come in order of arrival, a page at a time, without their payloads."
+
+
+def run(arguments: argparse.Namespace) -> int:
+    event_loop.run(_print_jobs(arguments))
+    return 0
+
+
+async def _print_jobs(arguments: argparse.Namespace) -> None:
+    as_json, job = wants_json(arguments), None
+    async with client_for(arguments) as client:
+        async for job in client.jobs():
+            if as_json:
+                print_json(job.model_dump(mode="json", exclude_defaults=True))
+            else:
+                print(describe_job(job))
+    if job is None and not as_json:
+        note("The lane has no jobs.")
