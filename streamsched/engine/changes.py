@@ -4,7 +4,7 @@ from streamsched.journal.tables import Tables, new_changes
 
 # Encoding this much takes a fraction of a millisecond.
 _BULKY_ROWS = 200
-_BULKY_BYTES = 128 * 1024
+BULKY_BYTES = 128 * 1024
 
 
 class Changes:
@@ -18,7 +18,7 @@ class Changes:
 
     @property
     def bulky(self) -> bool:
-        return self.bytes > _BULKY_BYTES or sum(map(len, self.tables.values())) > _BULKY_ROWS
+        return self.bytes > BULKY_BYTES or sum(map(len, self.tables.values())) > _BULKY_ROWS
 
     def seal(self) -> Tables:
         sealed = dict(self.tables)

@@ -2,7 +2,7 @@
 
 from streamsched import log
 from streamsched.engine.engine import Engine
-from streamsched.engine.outbox import Outgoing
+from streamsched.engine.messages import Outgoing
 from streamsched.engine.rows import FORWARD
 
 # MQTT 3.1.1 can refuse only by hanging up. A large message, or one on a topic of a user's choice,
@@ -63,12 +63,13 @@ class Delivery:
         bare = _without_payload(message.body) if alarm and refusal in _UNSENDABLE else None
         if not self._outbox.land(message, keep=alarm and bare is None):
             return
-        self._lanes.retry_hand_over(message.lane)
+        if self._lanes.any_held_up:
+            self._lanes.retry_hand_over(message.lane)
         if bare:
             self._outbox.stage(Outgoing(message.lane, message.channel, message.topic, bare))
         if refusal is not None:
             log.error("broker.publish_refused", topic=message.topic, cause=refusal)
-            if message.about and (lane := self._lanes.open.get(message.lane)):
+            if (message.about or message.attempt) and (lane := self._lanes.open.get(message.lane)):
                 lane.refused(message, f"the broker refused {message.topic}: {refusal}", steady_ns)
                 self._lanes.touch(lane)
         elif message.attempt:

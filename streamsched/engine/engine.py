@@ -7,12 +7,12 @@ from streamsched import log
 from streamsched.engine import rows
 from streamsched.engine.absence import Absence
 from streamsched.engine.context import Context
-from streamsched.engine.inbox import Inbox, Received
+from streamsched.engine.inbox import Inbox
 from streamsched.engine.intake import Intake
 from streamsched.engine.lane import INTAKE, Lane, discard
 from streamsched.engine.lanes import Lanes
 from streamsched.engine.message_reader import MessageReader
-from streamsched.engine.outbox import Outgoing
+from streamsched.engine.messages import Outgoing, Received
 from streamsched.engine.quarantine import Quarantine
 from streamsched.journal.tables import Row, Tables
 from streamsched.protocol.times import SECOND_NS
@@ -178,11 +178,14 @@ class Engine:
         yield rows.QUARANTINE, "digests", self._quarantine.digests or None
         for name in list(self._reader.unopened):
             yield rows.UNOPENED, name, self._reader.unopened.get(name)
-        for table, stored in ((rows.INBOX, self.inbox.stored), (rows.OUTBOX, self.outbox.stored)):
-            for key in list(stored):
-                if message := stored.get(key):
-                    self.context.changes.bytes += len(message.body)
-                    yield table, key, message.row()
+        for key in list(self.inbox.stored):
+            if received := self.inbox.stored.get(key):
+                self.context.changes.bytes += len(received.body)
+                yield rows.INBOX, key, rows.write_incoming(received)
+        for key in list(self.outbox.stored):
+            if outgoing := self.outbox.stored.get(key):
+                self.context.changes.bytes += len(outgoing.body)
+                yield rows.OUTBOX, key, rows.write_outgoing(outgoing)
         for lane in list(self.lanes.open.values()):
             yield from lane.rows()
 
@@ -231,9 +234,7 @@ class Engine:
             self.lanes.touch(lane)
         unread = tables.pop(rows.INBOX, {})
         for key in sorted(unread, key=int):
-            row = rows.read_incoming(unread.pop(key))
-            how = row.waited_ns, row.properties
-            self._route(Received(row.topic, row.body, row.arrived_ns, None, *how, key=key))
+            self._route(rows.read_incoming(key, unread.pop(key)))
 
     def _remove(self, name: str, tables: Tables) -> None:
         discard(name, tables, self.context.changes, "is no longer in the settings")

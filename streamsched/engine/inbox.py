@@ -5,45 +5,17 @@ for every lane. It is therefore stored unread, and acknowledged then.
 """
 
 from collections import OrderedDict, deque
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 from streamsched.engine import rows
 from streamsched.engine.context import Context
-from streamsched.protocol.mqtt import Properties
+from streamsched.engine.messages import Received
 from streamsched.protocol.times import MILLISECOND_NS
 
-_MESSAGE_OVERHEAD_BYTES = 512
 _LONGEST_WAIT_NS = 100 * MILLISECOND_NS
 
 # A lane, and whether this is the queue for its workers' answers alone.
 QueueKey = tuple[str, bool]
-
-
-@dataclass(slots=True, eq=False)
-class Received:
-    topic: str
-    body: bytes
-    arrived_ns: int
-    token: Any  # given back once the broker may be told that this is safe
-    waited_ns: int = 0  # the longest that it may have been at the broker
-    properties: Properties | None = None
-    lane: str = ""
-    channel: str = ""
-    key: str = ""  # in the journal; empty if not stored
-    safe: bool = False  # handled or stored, as of the next commit
-    steps: Iterator[None] | None = None  # the reading of it, once begun
-
-    @property
-    def size(self) -> int:
-        extras = len(self.topic) + (len(repr(self.properties)) if self.properties else 0)
-        return len(self.body) + extras + _MESSAGE_OVERHEAD_BYTES
-
-    def row(self) -> tuple[Any, ...]:
-        when = self.arrived_ns, self.waited_ns
-        row = rows.InboxRow(self.lane, self.topic, self.body, *when, self.properties)
-        return rows.write_incoming(row)
 
 
 class Inbox:
@@ -126,7 +98,7 @@ class Inbox:
         self._last_key += 1
         message.key = str(self._last_key)
         self.stored[message.key] = message
-        changes.tables[rows.INBOX][message.key] = message.row()
+        changes.tables[rows.INBOX][message.key] = rows.write_incoming(message)
         changes.bytes += len(message.body)
         self._mark_safe(message)
 

@@ -8,6 +8,9 @@ from streamsched.engine.context import Context
 from streamsched.engine.lane import Lane
 from streamsched.engine.status_queue import StatusQueue
 from streamsched.engine.timers import Timers
+from streamsched.protocol.times import MILLISECOND_NS
+
+_SOON_NS = 25 * MILLISECOND_NS
 
 
 class Lanes:
@@ -23,26 +26,37 @@ class Lanes:
         self._in_leaving: set[Lane] = set()
         self._held_up: dict[str, Lane] = {}
         self._turns = count()
+        self._unarmed: dict[Lane, None] = {}
 
     def touch(self, lane: Lane) -> None:
         """Note that a lane has changed."""
         self._context.changes.lanes.add(lane.name)
         self.statuses.changed(lane.name)
-        if lane.wall:
-            self._arm(lane)
-
-    def work(self, lane: Lane) -> None:
-        if lane.work() if lane.busy or self._context.dispatching else False:
-            self.touch(lane)
+        if not lane.wall or lane in self._unarmed:
+            return
+        if self.timers.rings_by(lane.name, self._context.now_ns + _SOON_NS):
+            self._unarmed[lane] = None
         else:
             self._arm(lane)
+
+    def arm_touched(self) -> None:
+        """For lanes that had a tick coming soon anyway, once for all their changes."""
+        for lane in self._unarmed:
+            self._arm(lane)
+        self._unarmed.clear()
+
+    def work(self, lane: Lane) -> None:
+        if (lane.busy or self._context.dispatching) and lane.work():
+            self._context.changes.lanes.add(lane.name)
+            self.statuses.changed(lane.name)
+        self._arm(lane)
 
     @property
     def can_hand_over(self) -> bool:
         return bool(self._leaving)
 
     @property
-    def waits_for_commit(self) -> bool:
+    def any_held_up(self) -> bool:
         return bool(self._held_up)
 
     def hand_over(self, now_ns: int, steady_ns: int) -> bool:

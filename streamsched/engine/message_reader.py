@@ -9,10 +9,9 @@ from pydantic_core import to_json
 from streamsched import log
 from streamsched.engine import rows
 from streamsched.engine.context import Context
-from streamsched.engine.inbox import Received
 from streamsched.engine.lane import INTAKE, Arrival, Fields, Lane, PlainMessage
 from streamsched.engine.lanes import Lanes
-from streamsched.engine.outbox import Outgoing
+from streamsched.engine.messages import Outgoing, Received
 from streamsched.engine.quarantine import Quarantine
 from streamsched.protocol.parsing import (
     Refusal,

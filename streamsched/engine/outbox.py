@@ -6,9 +6,8 @@ from typing import Any
 
 from streamsched.engine import rows
 from streamsched.engine.changes import Changes
-from streamsched.engine.job import Job
+from streamsched.engine.messages import Outgoing
 from streamsched.protocol.limits import MEBIBYTE, Limits
-from streamsched.protocol.mqtt import Properties
 
 # These keep a wall lane's dispatch from waiting in the socket behind another lane's flood.
 _UNPACED_IN_FLIGHT = 256
@@ -17,39 +16,6 @@ _FLIGHT_OVERHEAD_BYTES = 1000
 # One lane's share of the outbox. Past it the lane's requests wait, and past twice that its alarms.
 _LANE_MESSAGES = 2000
 _LANE_BYTES = 8 * MEBIBYTE
-
-
-@dataclass(slots=True, eq=False)
-class Attempt:
-    """A wall lane's dispatch. It is never sent twice, so it is not stored; its job is."""
-
-    job: Job
-    number: int
-    slot: int
-    starts_ns: int
-    unconfirmed: int = 0
-    charge: int | None = None  # its entry in the lane's meter
-
-
-@dataclass(slots=True, eq=False)
-class Outgoing:
-    lane: str
-    channel: str
-    topic: str
-    body: bytes
-    about: dict[str, Any] | None = None  # for a stored dispatch, what an alarm would say of it
-    retain: bool = False
-    qos: int = 1
-    properties: Properties | None = None
-    attempt: Attempt | None = None
-    key: str = ""  # in the journal; empty if not stored
-    batch: int = 0  # whose commit it waits for
-    sent_ns: int = 0
-    hang_ups: int = 0
-
-    def row(self) -> tuple[Any, ...]:
-        what = self.lane, self.channel, self.topic, self.body, self.about
-        return rows.write_outgoing(rows.OutboxRow(*what, self.retain, self.qos, self.properties))
 
 
 @dataclass(slots=True)
@@ -106,7 +72,7 @@ class Outbox:
 
     def restore(self, table: dict[str, Any]) -> None:
         for key in sorted(table, key=int):
-            self.stored[key] = Outgoing(*rows.read_outgoing(table[key]), key=key)
+            self.stored[key] = rows.read_outgoing(key, table[key])
             self._last_key = int(key)
         self.reset()
 
@@ -122,7 +88,7 @@ class Outbox:
             self._last_key += 1
             message.key = key = str(self._last_key)
             self.stored[key] = message
-            changes.tables[rows.OUTBOX][key] = message.row()
+            changes.tables[rows.OUTBOX][key] = rows.write_outgoing(message)
             changes.bytes += len(message.body)
         message.batch, changes.awaited = changes.batch, True
         self._staged.append(message)

@@ -9,6 +9,7 @@ from dataclasses import fields
 from typing import Any, NamedTuple, TypeVar
 
 from streamsched.engine.job import NO_OPTIONS, UNTRIED, Job, Options, Progress, Series, Stage
+from streamsched.engine.messages import Outgoing, Received
 from streamsched.protocol.mqtt import Properties
 from streamsched.protocol.timebase import Timebase
 
@@ -101,6 +102,14 @@ class Ended(NamedTuple):
     replaced: str | None
 
 
+# A plain tuple is several times quicker to make and to encode than a named one.
+EndedRow = tuple[str, int, int, int, str | None]
+
+
+def write_ended(job: Job, state: str, at_ms: int, slot: int) -> EndedRow:
+    return state, at_ms, slot, job.progress.attempt, job.options.replaced
+
+
 def is_ended(row: Sequence[Any]) -> bool:
     return isinstance(row[0], str)
 
@@ -158,49 +167,31 @@ def is_configured(series_row: Mapping[str, Any]) -> bool:
     return bool(series_row["configured"])
 
 
-class OutboxRow(NamedTuple):
-    lane: str
-    channel: str
-    topic: str
-    body: bytes
-    about: dict[str, Any] | None
-    retain: bool = False
-    qos: int = 1
-    properties: Properties | None = None
-
-
-def write_outgoing(row: OutboxRow) -> tuple[Any, ...]:
+def write_outgoing(row: Outgoing) -> tuple[Any, ...]:
     if row.channel != FORWARD:
         return row.lane, row.channel, row.topic, row.body.decode(), row.about
     how = row.retain, row.qos, _write_properties(row.properties)
     return row.lane, row.channel, row.topic, _write_bytes(row.body), row.about, *how
 
 
-def read_outgoing(row: Sequence[Any]) -> OutboxRow:
+def read_outgoing(key: str, row: Sequence[Any]) -> Outgoing:
     lane, channel, topic, text, about, *how = row
     body = base64.b64decode(text) if channel == FORWARD else text.encode()
     retain, qos, properties = how or (False, 1, None)
-    return OutboxRow(lane, channel, topic, body, about, retain, qos, _read_properties(properties))
+    return Outgoing(
+        lane, channel, topic, body, about, retain, qos, _read_properties(properties), key=key
+    )
 
 
-class InboxRow(NamedTuple):
-    lane: str
-    topic: str
-    body: bytes
-    arrived_ns: int
-    waited_ns: int
-    properties: Properties | None
-
-
-def write_incoming(row: InboxRow) -> tuple[Any, ...]:
+def write_incoming(row: Received) -> tuple[Any, ...]:
     times = row.arrived_ns, row.waited_ns
     return row.lane, row.topic, _write_bytes(row.body), *times, _write_properties(row.properties)
 
 
-def read_incoming(row: Sequence[Any]) -> InboxRow:
-    lane, topic, text, arrived_ns, waited_ns, properties = row
+def read_incoming(key: str, row: Sequence[Any]) -> Received:
+    _, topic, text, arrived_ns, waited_ns, properties = row
     body = base64.b64decode(text)
-    return InboxRow(lane, topic, body, arrived_ns, waited_ns, _read_properties(properties))
+    return Received(topic, body, arrived_ns, None, waited_ns, _read_properties(properties), key=key)
 
 
 def _write_bytes(data: bytes) -> str:

@@ -27,6 +27,10 @@ class Timers:
         if self.next_ns is None or due_ns < self.next_ns:
             self._expect(timer)
 
+    def rings_by(self, lane: str, at_ns: int) -> bool:
+        armed = self._armed.get(lane)
+        return armed is not None and armed[0] <= at_ns
+
     def is_near(self, now_ns: int) -> bool:
         """Whether work begun now, with its commit, might delay the next tick."""
         return self.next_ns is not None and now_ns >= self.next_ns - self._guard_ns

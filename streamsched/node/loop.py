@@ -8,11 +8,11 @@ from typing import Any, Protocol
 
 from streamsched import log
 from streamsched.engine.absence import heartbeat_ns
+from streamsched.engine.changes import BULKY_BYTES
 from streamsched.engine.delivery import Delivery
 from streamsched.engine.engine import Engine
-from streamsched.engine.inbox import Received
 from streamsched.engine.lane import earliest
-from streamsched.engine.outbox import Outgoing
+from streamsched.engine.messages import Outgoing, Received
 from streamsched.engine.quarantine import Poisoned
 from streamsched.journal.store import Store
 from streamsched.node.committer import Committer
@@ -166,6 +166,7 @@ class Loop:
             except Poisoned as poisoned:
                 self._poisoned = poisoned
         if self._poisoned is None:
+            self.engine.lanes.arm_touched()
             tick_ns = self.next_tick_ns()
             self._host.wake_at(earliest(self.next_work_ns(), tick_ns and tick_ns - _EARLY_WAKE_NS))
         elif self.committer.started_ns is None:
@@ -204,6 +205,7 @@ class Loop:
     def _decide(self) -> None:
         engine, context = self.engine, self.engine.context
         engine.absence.review(self._wake())
+        engine.lanes.arm_touched()
         self._sleep_until_slot()
         now_ns = started_ns = self._now()
         context.commits_lag = self.committer.lags(now_ns)
@@ -215,7 +217,7 @@ class Loop:
         now_ns = self._now()
         pressed = self._slot_is_near(now_ns)
         if pressed and (self._put_off_ns is None or 0 <= now_ns - self._put_off_ns < _PATIENCE_NS):
-            if not engine.lanes.waits_for_commit:
+            if not engine.lanes.any_held_up:
                 return
         else:
             self._put_off_ns = None
@@ -259,7 +261,7 @@ class Loop:
                 if (lane := entry[1]()) is None:
                     steps.remove(entry)
                     continue
-                if changes.bulky:
+                if changes.bytes > BULKY_BYTES:
                     self.committer.seal()
                 now_ns = self._timed(entry[0], lane, now_ns)
             if not 0 <= now_ns - started_ns < slice_ns:
@@ -328,6 +330,10 @@ class Loop:
         raise poisoned
 
     def _timed(self, step: str, lane: str, started_ns: int) -> int:
+        now_ns = self._host.now_ns()
+        if 0 <= now_ns - started_ns < _SLICE_NS:
+            self.engine.set_time(now_ns)
+            return now_ns
         now_ns = self._now()
         if now_ns - started_ns > _SLOW_STEP_NS and (
             abs(now_ns - self._slow_steps.get(step, 0)) > _SLOW_STEP_QUIET_NS

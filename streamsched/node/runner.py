@@ -12,7 +12,7 @@ from typing import Self
 from streamsched import log
 from streamsched.broker import BrokerError, BrokerRefused, Connection, Incoming, backoff, connect
 from streamsched.engine.engine import Engine
-from streamsched.engine.outbox import Outgoing
+from streamsched.engine.messages import Outgoing
 from streamsched.journal.interface import Journal
 from streamsched.journal.store import Store
 from streamsched.node.broker_notices import BrokerNotices

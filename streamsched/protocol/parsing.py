@@ -67,7 +67,9 @@ def labels(item: object, limits: Limits) -> dict[str, Any]:
     found = {}
     if isinstance(item, dict):
         for field in ("id", "ref"):
-            value = str(item[field]) if type(item.get(field)) is int else item.get(field)
+            if (value := item.get(field)) is None:
+                continue
+            value = str(value) if type(value) is int else value
             if isinstance(value, str) and (
                 len(value) <= limits.max_id_length or _is_made_here(value, limits)
             ):

@@ -39,7 +39,9 @@ _LONGEST_NS = 36_500 * DAY_NS
 
 def parse_duration(value: object) -> int:
     """Nanoseconds from seconds, from text, or from an object such as {"minutes": 5}."""
-    if isinstance(value, str) and len(value) <= LONGEST_TEXT:
+    if type(value) is int and value >= 0:
+        duration_ns = value * SECOND_NS
+    elif isinstance(value, str) and len(value) <= LONGEST_TEXT:
         duration_ns = _from_text(value)
     elif isinstance(value, dict) and value and value.keys() <= _UNITS_NS.keys():
         duration_ns = sum(_from_number(amount, _UNITS_NS[unit]) for unit, amount in value.items())

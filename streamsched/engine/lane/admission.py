@@ -165,5 +165,5 @@ def _hint(parts: Parts, job: Job, arrival: Arrival, result: Fields) -> None:
     """A window that falls between two slots is the sign of a limit that is no grid."""
     opens_ns = max(arrival.at_ns, job.release_at or 0)
     no_slot = job.deadline <= job.place_in_group[0] and opens_ns < job.deadline_at
-    if no_slot and parts.lane.wall and not parts.meter.rates:
+    if no_slot and parts.lane.wall and not parts.meter.active:
         result["detail"] = "; ".join(filter(None, (result.get("detail"), _NO_SLOT_HINT)))

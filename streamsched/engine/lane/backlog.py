@@ -243,7 +243,7 @@ class Backlog:
         if loss.witness:
             self._warn(None, cause, loss.witness, loss.misses)
         lost = loss.slots if cause == "lost_slots" else 0
-        if self._meter.rates and lost * self._lane.timebase.slot_ticks < _NOTABLE_LOSS_NS:
+        if self._meter.active and lost * self._lane.timebase.slot_ticks < _NOTABLE_LOSS_NS:
             lost = 0
         if lost:
             self._lane.counts["lost_slots"] += lost

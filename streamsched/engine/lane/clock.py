@@ -1,5 +1,6 @@
 """Moves a lane through time: by the wall clock, or by being told to."""
 
+from streamsched.engine.changes import BULKY_BYTES
 from streamsched.engine.job import Window
 from streamsched.engine.lane.backlog import Backlog
 from streamsched.engine.lane.capacity import Capacity
@@ -89,7 +90,7 @@ class Clock:
             yield from backlog.replan("configured")
         if controls.until is not None and controls.until <= engine.now_ns:
             controls.until, self.eventful = None, True
-        if self._meter.rates:
+        if self._meter.active:
             yield from self._follow_meter()
         refills = _CHORES_A_STEP
         while True:
@@ -103,7 +104,7 @@ class Clock:
                     break
                 refills -= 1
             self.eventful, chores = True, chores + 1
-            if not chores % _CHORES_A_STEP or engine.changes.bulky:
+            if not chores % _CHORES_A_STEP or engine.changes.bytes > BULKY_BYTES:
                 yield
         if backlog.now == slot:
             too_late = 2 * into_ns > slot_ns and not self._meter.rates
@@ -137,7 +138,7 @@ class Clock:
             renewal_ns,
             self._dispatcher.next_look_ns(),
             self._capacity.controls.until,
-            self._status_ends(now_ns) if self._meter.rates else None,
+            self._status_ends(now_ns) if self._meter.active else None,
         )
 
     def set_back(self, from_ns: int) -> Steps:

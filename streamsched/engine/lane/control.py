@@ -43,7 +43,7 @@ def configure(parts: Parts, request: requests.Configure, _: Arrival) -> Answer:
     for name, value in changed.items():
         capacity.override(name, value)
     if "slot_ns" in changed:
-        parts.writer.recent_dispatches.clear()
+        parts.writer.forget_dispatches()
         yield from parts.clock.rescale(changed["slot_ns"], parts.lane.engine.now_ns)
     elif changed:
         yield from parts.backlog.replan("configured")

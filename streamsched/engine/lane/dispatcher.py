@@ -16,7 +16,7 @@ from streamsched.engine.lane.meter import Meter
 from streamsched.engine.lane.permits import Permits
 from streamsched.engine.lane.workers import Workers
 from streamsched.engine.lane.writer import MessageWriter
-from streamsched.engine.outbox import Attempt, Outgoing
+from streamsched.engine.messages import Attempt, Outgoing
 from streamsched.protocol.parsing import Refusal
 from streamsched.protocol.times import SECOND_NS
 
@@ -87,7 +87,7 @@ class Dispatcher:
                     self.leaving.append((job, machine))
                 else:
                     self._send(job, machine, None)
-                    if self._meter.rates:
+                    if self._meter.active:
                         self._meter.charge(job, slot, confirmed=True)
                     self._workers.delivered(job, slot)
             if job is None or not wall or not self.machines.used % JOBS_A_STEP:
@@ -104,7 +104,7 @@ class Dispatcher:
         ):
             return False
         attempt = Attempt(job, job.progress.attempt + 1, self._slot, self._slot * slot_ns)
-        if meter.rates:
+        if meter.active:
             if (wait_ns := meter.next_free(job, steady_ns) - steady_ns) > 0:
                 self._free_ns = now_ns + wait_ns
                 return False

@@ -8,8 +8,8 @@ from streamsched.engine import rows
 from streamsched.engine.job import NO_OPTIONS, Job, Options
 from streamsched.engine.lane.arrival_order import ArrivalOrder
 from streamsched.engine.lane.context import LaneContext
-from streamsched.engine.lane.payloads import LONG, Payloads, utf8_size
-from streamsched.engine.rows import Ended
+from streamsched.engine.lane.payloads import LONG, Payloads
+from streamsched.engine.rows import Ended, EndedRow
 from streamsched.journal.tables import Row
 from streamsched.protocol.parsing import Refusal
 from streamsched.protocol.times import MILLISECOND_NS
@@ -52,7 +52,7 @@ class JobTable:
         # The jobs whose rows let them leave without a further commit, and the batch of each row.
         self.permitted: dict[Job, int] = {}
         self.payloads = Payloads(lane)
-        self._ended: OrderedDict[str, Ended] = OrderedDict()
+        self._ended: OrderedDict[str, EndedRow] = OrderedDict()
         self._table = lane.tables.jobs
         self._engine = lane.engine
         self._changes = lane.engine.changes
@@ -78,7 +78,9 @@ class JobTable:
 
     def ended(self, job_id: str) -> Ended | None:
         ended = self._ended.get(job_id)
-        return ended if ended and ended.at_ms >= self._forgotten_before_ms() else None
+        if ended is None or (named := Ended(*ended)).at_ms < self._forgotten_before_ms():
+            return None
+        return named
 
     def require_room(self, job: Job, instead_of: Job | None = None) -> None:
         limits, growth = self._engine.limits, _size(job)
@@ -95,7 +97,8 @@ class JobTable:
 
     def add(self, job: Job) -> None:
         """Hold a new job, or an amended one in the place of its former self. Then `save` it."""
-        job.payload = self.payloads.hold(job.payload)
+        if len(job.payload) >= LONG:
+            job.payload = self.payloads.hold(job.payload)
         if previous := self.live.get(job.id):
             self._let_go(previous)
         else:
@@ -125,8 +128,7 @@ class JobTable:
         self._arrivals.remove(job)
         self._let_go(job)
         at_ms = self._engine.now_ns // MILLISECOND_NS
-        ended = Ended(state, at_ms, slot, job.progress.attempt, job.options.replaced)
-        self._remember(job.id, ended)
+        self._remember(job.id, rows.write_ended(job, state, at_ms, slot))
         self._ended_bytes += len(job.id)
         if len(self._ended) > self._engine.limits.max_remembered_ids:
             self._forget_oldest()
@@ -141,7 +143,10 @@ class JobTable:
         """Drop ids past their time. The journal loses them at its next clean-up."""
         before_ms, keep = self._forgotten_before_ms(), self._engine.limits.max_remembered_ids
         for _ in range(min(len(self._ended), at_most or len(self._ended))):
-            if len(self._ended) <= keep and next(iter(self._ended.values())).at_ms >= before_ms:
+            if (
+                len(self._ended) <= keep
+                and Ended(*next(iter(self._ended.values()))).at_ms >= before_ms
+            ):
                 return
             self._forget_oldest()
 
@@ -157,12 +162,13 @@ class JobTable:
                 yield self._table, job_id, (ended := self.ended(job_id)) and tuple(ended)
 
     def _row(self, job: Job) -> tuple[Any, ...]:
-        payload = self.payloads.for_row(job.payload)
+        payload = job.payload if len(job.payload) < LONG else self.payloads.for_row(job.payload)
         return rows.write_job(job, payload, permitted=job in self.permitted)
 
     def _let_go(self, job: Job) -> None:
         self._live_bytes -= _size(job)
-        self.payloads.release(job.payload)
+        if len(job.payload) >= LONG:
+            self.payloads.release(job.payload)
         self.permitted.pop(job, None)
         if (options := job.options) is not NO_OPTIONS:
             self.by_series.remove(options.recurring, job)
@@ -170,10 +176,8 @@ class JobTable:
             if options.key is not None and self.by_key.get(options.key) is job:
                 del self.by_key[options.key]
 
-    def _remember(self, job_id: str, ended: Ended) -> None:
-        self._ended[job_id] = ended
-        # A plain tuple is several times quicker to encode than a named one.
-        self._changes.tables[self._table][job_id] = tuple(ended)
+    def _remember(self, job_id: str, ended: EndedRow) -> None:
+        self._ended[job_id] = self._changes.tables[self._table][job_id] = ended
 
     def _forget_oldest(self) -> None:
         self._ended_bytes -= len(self._ended.popitem(last=False)[0])
@@ -185,7 +189,9 @@ class JobTable:
 def _size(job: Job) -> int:
     """Its texts, apart from a long payload."""
     payload, options = job.payload, job.options
-    size = len(job.id) + (utf8_size(payload) if len(payload) < LONG else 0)
+    size = len(job.id)
+    if len(payload) < LONG:
+        size += len(payload) if payload.isascii() else len(payload.encode())
     if options is not NO_OPTIONS:
         size += len(options.key or "") + len(options.forward_to or "") + len(options.group or "")
         if properties := options.properties:

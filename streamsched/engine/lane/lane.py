@@ -14,7 +14,7 @@ from streamsched.engine.lane import admission, control, recovery, requests
 from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Arrival, Fields, Steps
 from streamsched.engine.lane.parts import Parts
 from streamsched.engine.lane.view import LaneView
-from streamsched.engine.outbox import Attempt, Outgoing
+from streamsched.engine.messages import Attempt, Outgoing
 from streamsched.journal.tables import Row, Tables
 from streamsched.protocol import requests as models
 from streamsched.protocol.parsing import Refusal, read_request
@@ -133,7 +133,7 @@ class Lane:
         return bool(self._parts.dispatcher.leaving)
 
     def hand_over(self, now_ns: int, steady_ns: int) -> bool:
-        if self._tasks and self._parts.meter.rates:
+        if self._tasks and self._parts.meter.active:
             return False  # the limits may be in the middle of a change
         return self._parts.dispatcher.hand_over(now_ns, steady_ns)
 

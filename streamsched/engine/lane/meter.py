@@ -27,6 +27,7 @@ _NEARBY_NS = MILLISECOND_NS
 class Meter:
     def __init__(self, lane: LaneContext) -> None:
         self.rates = Rates()
+        self.active = False  # whether there is any limit
         self.sent: OrderedDict[int, SentRow] = OrderedDict()  # by serial, oldest first
         self.counted_from = 0  # of the dispatch that was confirmed last
         self._lane = lane
@@ -48,7 +49,7 @@ class Meter:
 
     def set_rates(self, rates: Rates) -> Steps:
         """Count what has been sent against these limits, whose windows are in ticks."""
-        self.rates, self._groups = rates, OrderedDict()
+        self.rates, self.active, self._groups = rates, bool(rates), OrderedDict()
         self._jobs, self._costs = list(map(Window, rates.jobs)), list(map(Window, rates.cost))
         windows = [limit.window for limit in (*rates.jobs, *rates.cost, *rates.group)]
         self._shortest, self._longest = min(windows, default=0), max(windows, default=0)
@@ -128,7 +129,7 @@ class Meter:
 
     def next_empty(self, now: int) -> int | None:
         """When a limit next has nothing counted against it, if nothing more is sent."""
-        if not (self.rates and self.sent):
+        if not (self.active and self.sent):
             return None
         last, rates = next(reversed(self.sent.values())).at, self.rates
         ends = (last + limit.window for limit in (*rates.jobs, *rates.cost, *rates.group))

@@ -55,22 +55,25 @@ class Permits:
 
     def offer(self, job: Job, schedule: Schedule[Job]) -> None:
         """Permit a job that has just joined the queue, if it may go soon. Then `save` it."""
-        horizon, calendar, permitted = self._horizon(), schedule.calendar, self._jobs.permitted
+        horizon, permitted = self._horizon(), self._jobs.permitted
         if job.release >= horizon:
             return
-        wanted = min(
-            self._most(schedule), calendar.position(horizon) - calendar.position(schedule.now)
-        )
-        if self._meter.rates:
+        position = schedule.calendar.position
+        wanted = min(self._most(schedule), position(horizon) - position(schedule.now))
+        if self._meter.active:
             now, length_ns = self._lane.steady(self._engine.now_ns), self._engine.permit_ns
             fits = self._meter.next_free(job, now) < now + length_ns
             wanted = min(wanted, self._meter.room(now, length_ns)) if fits else 0
-        urgent = job.deadline < self._latest_deadline or job.aim is not None
-        if len(permitted) < wanted or (urgent and len(permitted) < 4 * wanted):
+        if len(permitted) < wanted or (
+            len(permitted) < 4 * wanted
+            and (job.deadline < self._latest_deadline or job.aim is not None)
+        ):
             permitted[job] = 0
             self._newcomers.add(job)
-            self._latest_deadline = max(self._latest_deadline, job.deadline)
-            self._extend(horizon)
+            if job.deadline > self._latest_deadline:
+                self._latest_deadline = job.deadline
+            if horizon > self.until:
+                self._extend(horizon)
 
     def require(self, job: Job, slot: int) -> None:
         """See that a job which has been given a slot is covered, at the latest after a commit."""

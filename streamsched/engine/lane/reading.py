@@ -48,9 +48,11 @@ class FieldReader:
     def window(self, request: Timed, arrival: Arrival, current: Window | None = None) -> Window:
         """A job's window. With `current`, the times that the request leaves out stay."""
         settings, origin = self._lane.settings, self.origin(arrival)
-        if (sent := self.time(_SENT, request.sent_at, None, 0)) is not None:
-            origin = sent
-        release = self.time(_RELEASE, request.release, request.release_in, origin)
+        sent = release = None
+        if request.sent_at is not None:
+            origin = sent = self.time(_SENT, request.sent_at, None, 0) or 0
+        if request.release is not None or request.release_in is not None:
+            release = self.time(_RELEASE, request.release, request.release_in, origin)
         if settings.clock == "stream" and current is None:
             origin = max(origin, release or 0)
         deadline = self.time(_DEADLINE, request.deadline, request.deadline_in, origin)

@@ -148,7 +148,7 @@ def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
     backlog, dispatcher = parts.backlog, parts.dispatcher
     away = [job for job in jobs if job.stage is not Stage.PENDING]
     finish(parts.meter.set_rates(parts.capacity.rates()))
-    for job in away if parts.meter.rates else ():
+    for job in away if parts.meter.active else ():
         if job.stage is not Stage.AWAITING_ACK:  # it may have left at any time until now
             parts.meter.charge(job, parts.lane.steady(backlog.now_ticks), confirmed=True)
     finish(backlog.plan(row.now))

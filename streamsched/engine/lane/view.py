@@ -66,7 +66,7 @@ class LaneView:
     def limits(self) -> list[Fields]:
         parts = self._parts
         now = parts.lane.steady(parts.backlog.now_ticks)
-        return parts.meter.usage(now) if parts.meter.rates else []
+        return parts.meter.usage(now) if parts.meter.active else []
 
     def waiting_for(self) -> Fields | None:
         """What keeps the most urgent job from leaving."""

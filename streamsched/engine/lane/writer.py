@@ -10,14 +10,17 @@ from streamsched.core.calendar import Calendar
 from streamsched.core.model import RateWitness, Witness
 from streamsched.engine.job import NO_OPTIONS, Job
 from streamsched.engine.lane.context import Fields, LaneContext
-from streamsched.engine.outbox import Attempt, Outgoing
+from streamsched.engine.messages import Attempt, Outgoing
 from streamsched.engine.rows import FORWARD
 from streamsched.journal.tables import Row
 from streamsched.protocol.mqtt import Properties
 from streamsched.protocol.parsing import forwarded_bytes
-from streamsched.protocol.times import SECOND_NS, format_instant
+from streamsched.protocol.times import SECOND_NS, format_instant, format_now
 
-_SHOWN_OPTIONS = ("key", "recurring", "forward_to", "group", "cost", "maybe_stale")
+_SHOWN_OPTIONS = [
+    (name, NO_OPTIONS._fields.index(name), getattr(NO_OPTIONS, name))
+    for name in ("key", "recurring", "forward_to", "group", "cost", "maybe_stale")
+]
 _RECENT_DISPATCHES = 64
 _RECENT_ALARMS = 20
 
@@ -36,11 +39,15 @@ class MessageWriter:
         # Added to each dispatch's seq, for those that may have gone unrecorded before a crash.
         self.skipped_seqs = 0
         # For the dashboard: without payloads, and not stored.
-        self.recent_dispatches: deque[RecentDispatch] = deque(maxlen=_RECENT_DISPATCHES)
+        self._recent_dispatches: deque[tuple[str, int, int, int, int]] = deque(
+            maxlen=_RECENT_DISPATCHES
+        )
         self.recent_alarms: deque[tuple[int, Fields]] = deque(maxlen=_RECENT_ALARMS)
         # There may be thousands of these, so each has a row of its own.
         self._machine_seqs: dict[str, int] = {}
         self._lane = lane
+        self._topic_start = lane.engine.topics.of(lane.name, "")
+        self._shows_cost = bool(lane.settings.cost_rate)
 
     def restore(self, seqs: dict[str, int], machine_seqs: dict[str, int], skipped: int) -> None:
         self._machine_seqs, self.skipped_seqs = machine_seqs, skipped
@@ -67,14 +74,17 @@ class MessageWriter:
         if self._lane.wall:
             message["time"] = self._lane.timebase.text(slot)
         self.recent_alarms.append((self._lane.engine.now_ns, message))
-        self._stage("alarms", message, b"" if payload is None else _payload_field(payload))
+        self._stage(
+            "alarms", message, b"" if payload is None else b',"payload":' + payload.encode()
+        )
 
     def dispatch(self, job: Job, slot: int, machine: int, attempt: Attempt | None) -> None:
-        lane, settings = self._lane, self._lane.settings
-        message = {"type": "dispatch", **(about := self.job(job)), "slot": slot, "machine": machine}
-        message["attempt"] = about["attempt"] = job.progress.attempt
+        lane, settings, message = self._lane, self._lane.settings, self.job(job)
+        message["attempt"] = job.progress.attempt
+        about = None if attempt else dict(message)
+        message["type"], message["slot"], message["machine"] = "dispatch", slot, machine
         if attempt:
-            message["time"] = lane.timebase.text(slot)
+            message["time"] = format_instant(attempt.starts_ns)
         if job.late:
             message["late"] = True
         if settings.ack_timeout is not None:
@@ -85,21 +95,27 @@ class MessageWriter:
             channel = f"dispatch/{machine}"
             self._set_machine_seq(channel, seq := self._machine_seqs.get(channel, 0) + 1)
         else:
-            seq = self._next_seq(channel := "dispatch")
-        topic, body = self._address(
-            channel, message, seq + self.skipped_seqs, _payload_field(job.payload)
-        )
+            seq = self.seqs["dispatch"] = self.seqs.get(channel := "dispatch", 0) + 1
+        message["lane"], message["seq"] = lane.name, seq + self.skipped_seqs
+        body = b'%b,"payload":%b}' % (to_json(message)[:-1], job.payload.encode())
+        topic = self._topic_start + channel
         lane.engine.outbox.stage(Outgoing(lane.name, channel, topic, body, about, attempt=attempt))
-        recent = RecentDispatch(job.id, slot, machine, job.release, job.deadline)
-        self.recent_dispatches.append(recent)
+        self._recent_dispatches.append((job.id, slot, machine, job.release, job.deadline))
+
+    @property
+    def recent_dispatches(self) -> list[RecentDispatch]:
+        return [RecentDispatch(*each) for each in self._recent_dispatches]
+
+    def forget_dispatches(self) -> None:
+        self._recent_dispatches.clear()
 
     def job(self, job: Job) -> Fields:
         fields = self.window(job)
         if (options := job.options) is not NO_OPTIONS:
-            for name in _SHOWN_OPTIONS:
-                if (value := getattr(options, name)) != getattr(NO_OPTIONS, name):
+            for name, place, default in _SHOWN_OPTIONS:
+                if (value := options[place]) != default:
                     fields[name] = value
-        if self._lane.settings.cost_rate:
+        if self._shows_cost:
             fields["cost"] = options.cost
         if job.progress.maybe_dispatched:
             fields["maybe_dispatched"] = True
@@ -130,7 +146,7 @@ class MessageWriter:
             fields.update(start_time=timebase.text(start), end_time=timebase.text(end))
         return fields
 
-    def _forward(self, job: Job, topic: str, about: Fields, attempt: Attempt | None) -> None:
+    def _forward(self, job: Job, topic: str, about: Fields | None, attempt: Attempt | None) -> None:
         lane, options, properties = self._lane, job.options, job.options.properties
         # A retained message is meant to outlast its deadline, as for a sleeping device.
         if lane.wall and lane.settings.forward_expiry and not (job.late or options.retain):
@@ -144,31 +160,19 @@ class MessageWriter:
 
     def _stamped(self, kind: str) -> Fields:
         if self._lane.wall:
-            return {"type": kind, "time": format_instant(self._lane.engine.now_ns)}
+            return {"type": kind, "time": format_now(self._lane.engine.now_ns)}
         return {"type": kind}
 
     def _stage(
         self, channel: str, message: Fields, tail: bytes = b"", *, retain: bool = False
     ) -> None:
-        topic, body = self._address(channel, message, self._next_seq(channel), tail)
-        self._lane.engine.outbox.stage(
-            Outgoing(self._lane.name, channel, topic, body, retain=retain)
-        )
-
-    def _address(self, channel: str, message: Fields, seq: int, tail: bytes) -> tuple[str, bytes]:
-        """The topic and the bytes of a message, whose last field `tail` is JSON already."""
-        message["lane"], message["seq"] = self._lane.name, seq
-        topic = self._lane.engine.topics.of(self._lane.name, channel)
-        return topic, b"%b%b}" % (to_json(message)[:-1], tail)
-
-    def _next_seq(self, channel: str) -> int:
-        self.seqs[channel] = seq = self.seqs.get(channel, 0) + 1
-        return seq
+        """`tail` is the message's last field, as JSON already."""
+        name, seq = self._lane.name, self.seqs.get(channel, 0) + 1
+        message["lane"], message["seq"], self.seqs[channel] = name, seq, seq
+        body = b"%b%b}" % (to_json(message)[:-1], tail)
+        topic = self._topic_start + channel
+        self._lane.engine.outbox.stage(Outgoing(name, channel, topic, body, None, retain))
 
     def _set_machine_seq(self, channel: str, seq: int) -> None:
         self._machine_seqs[channel] = seq
         self._lane.engine.changes.tables[self._lane.tables.seqs][channel] = seq
-
-
-def _payload_field(payload: str) -> bytes:
-    return b',"payload":' + payload.encode()
