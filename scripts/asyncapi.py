@@ -10,6 +10,7 @@ from pydantic.json_schema import models_json_schema
 
 from streamsched.protocol import messages
 from streamsched.protocol.requests import REQUESTS
+from streamsched.protocol.roster import Roster
 from streamsched.protocol.topics import Topics
 
 Json = dict[str, Any]
@@ -37,7 +38,7 @@ _OUTBOUND: dict[str, tuple[str, str, list[type[BaseModel]]]] = {
         [messages.Missed, messages.Overload, messages.Shed, messages.Failed],
     ),
     "status": (_TOPICS.of("{lane}", "status"), "The lane's latest state.", [messages.Status]),
-    "nodes": (_TOPICS.node("{node}"), "Also the service's last will.", [messages.Node]),
+    "nodes": (_TOPICS.node("{node}"), "Also the service's last will.", [messages.Node, Roster]),
 }
 _RETAINED = ("status", "nodes")
 _PARAMETERS = {

@@ -129,6 +129,12 @@ class Connection:
         if self._quirks.after_subscribe is not None:
             await self._quirks.after_subscribe()
 
+    def unsubscribe(self, filters: Sequence[str]) -> None:
+        """It has been done once a later `subscribe` returns."""
+        for each in filters:
+            if self._wire is not None:
+                self._wire.write(packets.encode_unsubscribe(each, self._next_mid(), v5=self._v5))
+
     def publish(
         self,
         topic: str,

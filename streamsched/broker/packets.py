@@ -203,9 +203,8 @@ def encode_answer(kind: int, mid: int) -> bytes:
     return (kind << 24 | 2 << 16 | mid).to_bytes(4)
 
 
-def encode_unsubscribe(topic_filter: str, mid: int) -> bytes:
-    """For MQTT 3.1.1 only."""
-    body = mid.to_bytes(2) + _text(topic_filter)
+def encode_unsubscribe(topic_filter: str, mid: int, *, v5: bool = False) -> bytes:
+    body = mid.to_bytes(2) + (NO_PROPERTIES if v5 else b"") + _text(topic_filter)
     return b"\xa2" + _length(len(body)) + body
 
 

@@ -1,9 +1,9 @@
 """`streamsched migrate`"""
 
 import argparse
-import asyncio
 
 from streamsched import log
+from streamsched.broker import event_loop
 from streamsched.cluster.migration import migrate
 from streamsched.errors import StreamschedError
 from streamsched.settings.lanes import EngineSettings
@@ -34,5 +34,5 @@ def run(arguments: argparse.Namespace) -> int:
         settings = load_settings(arguments.config, **flags)
     if not settings.cluster:
         raise StreamschedError("say where the data goes, with --cluster nats://A,nats://B,nats://C")
-    print(asyncio.run(migrate(settings)))
+    print(event_loop.run(migrate(settings)))
     return 0

@@ -10,6 +10,7 @@ import secrets
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -119,7 +120,8 @@ async def _open_sessions(settings: Settings, broker: BrokerSettings, layout: Lay
         async with connect(
             broker, client_id=session.client_id, on_message=lambda *_: None, persistent=True
         ) as connection:
-            await connection.subscribe(session.filters)
+            intake = settings.intake_filters(partial(layout.holds, unit))
+            await connection.subscribe([*session.filters, *intake])
 
 
 async def _empty_old_sessions(settings: Settings, source: Journal) -> int:

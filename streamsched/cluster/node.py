@@ -235,6 +235,8 @@ class _Node:
         troubles = (f"{name}: {unit.trouble}" for name, unit in units.items() if unit.trouble)
         # A node with lanes shows that its broker is away through their runners.
         away = None if self._online_status.connected or state.runners else "the broker is away"
+        if units and not state.runners:
+            away = away or "its lanes are starting"
         self._set_problem(next(troubles, away))
         if not state.started.is_set():
             profile = self._bucket.nodes().get(self._name)

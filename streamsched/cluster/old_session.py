@@ -50,7 +50,11 @@ async def drain_old_session(
     def on_message(connection: Connection, incoming: Incoming) -> None:
         nonlocal taken
         taken += 1
-        loop.receive(incoming.topic, incoming.payload, (connection, incoming))
+        if incoming.retained:
+            connection.ack(incoming)
+        else:
+            token = connection, incoming
+            loop.receive(incoming.topic, incoming.payload, token, incoming.properties)
 
     session, give_up = client_id(settings, settings.node), time.monotonic() + _LONGEST_S
     host.run(loop.turn)

@@ -83,6 +83,9 @@ class Layout(Record):
         shards = (f"{SHARD}{number}" for number in range(self.shards or 1))
         return [*(LANE + name for name in self.own_units), *shards]
 
+    def holds(self, unit: str, lane: str) -> bool:
+        return self.unit_of(lane) == unit
+
     def unit_of(self, lane: str) -> str:
         if lane in self.own_units:
             return LANE + lane

@@ -121,4 +121,4 @@ class Unit:
         return not self._abandoned and self._leased()
 
     def _owns(self, lane: str) -> bool:
-        return self._bucket.layout.unit_of(lane) == self.name
+        return self._bucket.layout.holds(self.name, lane)

@@ -17,7 +17,7 @@ class Intake:
             for rule in lane.intake
             if owns(name)
         ]
-        self.filters = [rule.topic for _, rule in self._rules]
+        self.filters = settings.intake_filters(owns)
         # A session keeps its subscriptions, so those of removed rules must be ended.
         self.obsolete = [each for each in subscribed if each not in self.filters]
 

@@ -26,6 +26,8 @@ from streamsched.settings.lanes import EngineSettings
 _DRAIN_S = 3.0
 _SETTLE_S = 1.0
 _STEADY_S = 5.0
+# For each second of keepalive, how long a connection may be dead before that shows.
+_UNNOTICED_NS = 1_500_000_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,7 +115,7 @@ class Runner:
             finally:
                 was_connected, self.connected = self.connected, False
             if was_connected:
-                self._loop.disconnected()
+                self._loop.disconnected(self._session.broker.keepalive * _UNNOTICED_NS)
             await self._host.until(self._stopping.is_set, next(delays))
 
     async def _until_stopped(self, connection: asyncio.Task[None]) -> None:
@@ -143,7 +145,10 @@ class Runner:
             prefix=self.engine.settings.prefix,
         ) as connection:
             self.notices.connected(connection.terms)
-            await connection.subscribe(session.filters)
+            intake = self.engine.intake
+            connection.unsubscribe(intake.obsolete)
+            await connection.subscribe([*session.filters, *intake.filters])
+            intake.obsolete.clear()
             if presence:
                 await connection.subscribe([presence.probe_topic], qos=0)
                 online = presence.roster(connection, self.engine.lanes.open)
@@ -177,8 +182,10 @@ class Runner:
         def roster_is_due() -> bool:
             return presence is not None and presence.roster_is_due(engine.lanes.open)
 
-        # Waiting for the first statuses to land lets a script read them as soon as it is told.
+        # A script that is told "ready" can then read the statuses, and its jobs are not taken
+        # for part of the broker's backlog.
         await until(lambda: all_answered() and engine.lanes.statuses.due_ns is None, _SETTLE_S)
+        await until(lambda: stopping() or engine.absence.since_ns is None)
         self.ready.set()
         while not must_leave():
             await until(lambda: must_leave() or roster_is_due())
@@ -208,7 +215,8 @@ class Runner:
             log.warning("message.overflow", qos=incoming.qos)
             self._overflowed = True
         else:
-            self._loop.receive(incoming.topic, incoming.payload, (connection, incoming))
+            token = connection, incoming
+            self._loop.receive(incoming.topic, incoming.payload, token, incoming.properties)
 
     def _on_confirm(self, message: Outgoing | None, refusal: str | None) -> None:
         if message is not None:

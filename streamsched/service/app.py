@@ -40,7 +40,7 @@ async def serve(settings: Settings | None = None) -> AsyncIterator[Service]:
         else:
             if not settings.broker:
                 folder, size = settings.data / "broker", settings.limits.max_message_bytes
-                filters = Topics(settings.prefix).inbound()
+                filters = Topics(settings.prefix).inbound() + settings.intake_filters()
                 embedded = embedded_broker(
                     settings, folder, max_message_bytes=size, filters=filters
                 )

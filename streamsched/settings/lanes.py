@@ -181,6 +181,10 @@ class EngineSettings(SettingsModel):
     def named_lanes(self) -> dict[str, LaneSettings]:
         return self.lanes if self.lanes or self.templates else {"default": LaneSettings()}
 
+    def intake_filters(self, owns: Callable[[str], bool] = lambda lane: True) -> list[str]:
+        lanes = (lane for name, lane in self.lanes.items() if lane.intake and owns(name))
+        return [rule.topic for lane in lanes for rule in lane.intake]
+
     def for_lane(self, name: str) -> LaneSettings | None:
         """A named lane's settings, or else those of the first template that matches."""
         if named := self.named_lanes().get(name):
