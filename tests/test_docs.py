@@ -89,7 +89,8 @@ def test_the_check_command(monkeypatch, capsys):
 
 def test_the_protocol_examples_are_valid():
     outgoing = TypeAdapter(messages.Receipt | messages.Dispatch | messages.Overload)
-    for block in blocks("docs/protocol.md", "json"):
+    pages = ("protocol", "limits", "devices")
+    for block in (each for page in pages for each in blocks(f"docs/{page}.md", "json")):
         if "type" in (example := json.loads(block)):
             outgoing.validate_json(block, extra="forbid")
         else:
@@ -97,7 +98,9 @@ def test_the_protocol_examples_are_valid():
 
 
 def test_the_configuration_examples_load_together(tmp_path):
-    (tmp_path / "s.toml").write_text("".join(blocks("docs/configuration.md", "toml")))
+    pages = ("configuration", "limits", "devices")
+    tables = (each for page in pages for each in blocks(f"docs/{page}.md", "toml"))
+    (tmp_path / "s.toml").write_text("".join(tables))
     assert len(load_settings(tmp_path / "s.toml").lanes["radio"].blackouts) == 2
 
 
