@@ -40,6 +40,8 @@ async def lane_view(lane: LaneView, settings: EngineSettings, pace: Pace) -> Bod
     endless = lane.paused_indefinitely
     await pace.rest()
     witness, wait, own = status["witness"], status["waiting_for"], settings.for_lane(lane.name)
+    if wait and wait["reason"] == "slot":
+        wait = None
     ordered, max_unacked = (own.ordered, own.max_unacked) if own else (False, None)
     # Only where slots alone decide can a copy of the queue be played forward.
     by_slots = not (status["limits"] or ordered or max_unacked)

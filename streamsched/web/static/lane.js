@@ -63,7 +63,7 @@ function tiles(lane) {
   // Rounded down, so that 100% means every job.
   const share = judged ? `${Math.floor((onTime * 1000) / judged) / 10}%` : "–";
   const losses = ["missed", "shed", "failed", "rejected"].filter((name) => counts[name]);
-  const waiting = lane.awaiting_ack ? `${number(lane.awaiting_ack)} more await an ack` : "waiting to leave";
+  const waiting = lane.awaiting_ack ? `${number(lane.awaiting_ack)} more await an ack` : `waiting ${lane.by_slots ? "for a slot" : "to leave"}`;
   const lost = lane.limits.length ? "as far as can be proved" : `${count(counts.lost_slots, "slot")} lost so far`;
   return [
     tile("Backlog", number(pending), waiting),
@@ -131,7 +131,7 @@ function demandCard(lane, width) {
   const later = BigInt(lane.demand.start) > BigInt(lane.now);
   return card(
     name,
-    [key("planned", "jobs due"), key("ok", "capacity")],
+    [key("planned", "jobs due"), key("ok", lane.by_slots ? "capacity" : "capacity at most")],
     html("p", { class: "proof" }, lane.witness?.words),
     demand(lane, width),
     note([
