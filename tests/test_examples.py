@@ -1,12 +1,21 @@
 import asyncio
 import json
+import re
+import tomllib
 from pathlib import Path
 
+import pytest
+
+from streamsched.service import load_settings
 from tests.client.support import run_python
+from tests.support.brokers import find_program
+from tests.support.rig import Rig
 from tests.support.service import ServiceProcess, tapped
 from tests.support.waiting import until
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+SECTIONS = (EXAMPLES.parent / "docs/recipes.md").read_text().split("\n## ")
+RECIPES = [section for section in SECTIONS if "```toml" in section]
 
 
 def service_for(name, broker, folder):
@@ -17,14 +26,58 @@ async def run(name, broker):
     return (await asyncio.to_thread(run_python, EXAMPLES / f"{name}.py", broker.url)).splitlines()
 
 
-async def test_lamps(broker, tmp_path):
-    topics = ["zigbee2mqtt/hall/set", "zigbee2mqtt/kitchen/set"]
-    async with service_for("lamps", broker, tmp_path), tapped(broker.url, *topics) as tap:
-        lines = await run("lamps", broker)
-        await until(lambda: all(tap.heard[topic] for topic in topics))
-    assert sum("in place of" in line for line in lines) == 2
-    levels = [[json.loads(body)["brightness"] for body in tap.heard[topic]] for topic in topics]
-    assert levels == [[200], [254]]
+async def test_lamps_need_only_the_commands_in_their_config(broker, tmp_path):
+    find_program("mosquitto_pub")
+    commands = re.findall(r"(?m)^# +(.*mosquitto_pub .*)", (EXAMPLES / "lamps.toml").read_text())
+    async with service_for("lamps", broker, tmp_path), tapped(broker.url, "zigbee2mqtt/#") as tap:
+        for command in commands:
+            sender = await asyncio.create_subprocess_shell(
+                f"{command} -h 127.0.0.1 -p {broker.port}"
+            )
+            assert await sender.wait() == 0
+        hall, kitchen = (tap.heard[f"zigbee2mqtt/{lamp}/set"] for lamp in ("hall", "kitchen"))
+        await until(lambda: b"100" in kitchen)
+    assert hall == [b'{"state": "ON"}']
+    assert len(kitchen) < 100 and kitchen == sorted(kitchen, key=int)
+
+
+@pytest.mark.slow
+async def test_chat_bot(broker, tmp_path):
+    async with service_for("chat_bot", broker, tmp_path), tapped(broker.url) as tap:
+        lines = await run("chat_bot", broker)
+        sent = await tap.wait("chat", "dispatch", 43)
+    assert len(lines) == 43
+    assert [line[-11:] for line in lines if "support" in line] == [
+        f"Step {n} of 3" for n in (1, 2, 3)
+    ]
+    every_ms = [each["slot"] for each in sent]
+    support_ms = [each["slot"] for each in sent if each["group"] == "support"]
+    for times, amount in [(every_ms, 30), (support_ms, 1)]:
+        assert min(b - a for a, b in zip(times, times[amount:], strict=False)) >= 1000
+
+
+@pytest.mark.slow
+async def test_token_client(broker, tmp_path):
+    async with service_for("token_client", broker, tmp_path):
+        lines = await run("token_client", broker)
+    names = ["summary", "title", "translation", "tags", "reply"]
+    assert any(": 429 on attempt 1" in line for line in lines)
+    assert sorted(line.split(":")[0] for line in lines if ": 200" in line) == sorted(names)
+    assert lines[-5:] == [f"{name} is done" for name in names]
+
+
+@pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.partition("\n")[0])
+def test_a_recipe_loads_and_sends_its_job(recipe, tmp_path):
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", recipe, re.DOTALL))
+    (tmp_path / "recipe.toml").write_text(blocks["toml"])
+    ((name, lane),) = load_settings(tmp_path / "recipe.toml").lanes.items()
+    rig = Rig(**tomllib.loads(blocks["toml"])["lanes"][name])
+    if lane.intake:
+        rig.plain(lane.intake[0].topic.replace("+", "hall"), b"ON")
+    else:
+        assert rig.one(**json.loads(blocks["json"]))["status"] == "accepted"
+    rig.wait("100ms")
+    assert len(rig.dispatches) == 1 and rig.alarms() == []
 
 
 async def test_api_worker(broker, tmp_path):
