@@ -3,12 +3,13 @@
 import asyncio
 import csv
 import json
+import math
 import random
 import statistics
 import sys
 import time
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from itertools import groupby
 
 from benchmarks import report
@@ -25,9 +26,10 @@ PEERS = tuple(peers.COMMANDS)
 PREFIXES = {"streamsched": ""} | {name: f"{name} " for name in PEERS}
 # Jobs in a window, its length, and how many windows a backlog lasts.
 BACKLOGS = {"100/1s": (100, 1000, 8), "1/10ms": (1, 10, 500)}
-IDLE_JOBS = 200
+IDLE_JOBS = 100
 GROUPS = 10_000
 JOBS_A_GROUP = 10
+DISPATCH_PATIENCE_S = 30
 
 
 class Service:
@@ -126,7 +128,7 @@ async def idle() -> Figures:
             producing(stage.url) as producer,
         ):
             for number in range(IDLE_JOBS):
-                await asyncio.sleep(pauses.uniform(0, 0.01))
+                await asyncio.sleep(pauses.uniform(0.03, 0.04))
                 sent.append(time.time())
                 await producer.send([{"deadline_in": 60}], batch=1)
                 await stage.hear(number + 1)
@@ -159,11 +161,18 @@ async def _group_costs(groups: int) -> dict[str, tuple[float, float]]:
             stage.heard.clear()
             started, cpu = time.monotonic(), stage.cpu_seconds()
             await load(stage.url, items, channel=channel)
-            await stage.hear(sent)
-            cost = jobs / (time.monotonic() - started), stage.cpu_seconds() - cpu
-            if len({json.loads(body)["id"] for _, body in stage.heard}) != sent:
-                raise RuntimeError("the wrong jobs were dispatched")
-            return cost
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stage.hear(sent), DISPATCH_PATIENCE_S)
+            seconds, cpu, heard = time.monotonic() - started, stage.cpu_seconds() - cpu, stage.heard
+            if (
+                len({json.loads(body)["id"] for _, body in heard}) != len(heard)
+                or len(heard) > sent
+            ):
+                raise RuntimeError("a job went twice, or while it was held back")
+            if len(heard) < sent:
+                print(f"stalled: {len(heard):,} of {sent:,} were dispatched", file=sys.stderr)
+                return jobs * len(heard) / sent / seconds, math.inf
+            return jobs / seconds, cpu
 
         return {
             "arrivals that are held back": await phase(held, groups + pending, groups, "jobs"),
