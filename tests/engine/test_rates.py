@@ -214,3 +214,10 @@ def test_a_bad_rate_is_refused_by_name_with_an_example(text):
 @pytest.mark.parametrize("text", ["30/s", "30 / 1s", "3_0/1000ms"])
 def test_a_rate_may_be_written_loosely(text):
     assert Rig(rate=text).status()["limits"][0]["amount"] == 30
+
+
+def test_a_burst_that_a_high_rate_allows_goes_in_slots_that_can_be_sent():
+    rig = Rig(rate="50000/1s")
+    rig.send(*jobs(1000))
+    rig.wait("10ms")
+    assert rig.left_at == [0.001] * 256 + [0.002] * 256 + [0.003] * 256 + [0.004] * 232

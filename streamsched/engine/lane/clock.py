@@ -205,16 +205,14 @@ class Clock:
             yield
 
     def _follow_meter(self) -> Steps:
-        """Plan again if the schedule no longer counts dispatches when the meter does."""
-        engine, dispatcher = self._lane.engine, self._dispatcher
+        """After a step of the clock, past dispatches lie in other slots than was planned."""
+        engine = self._lane.engine
         if self._status_ends_ns is not None and self._status_ends_ns <= engine.now_ns:
             self._status_ends_ns, self.eventful = None, True
-        stepped = abs(engine.skew_ns - self._backlog.planned_skew_ns) > _IDLE_LOOK_NS
-        if stepped or dispatcher.plan_is_off:
-            cause, dispatcher.plan_is_off = "clock_step" if stepped else "lost_slots", False
+        if abs(engine.skew_ns - self._backlog.planned_skew_ns) > _IDLE_LOOK_NS:
             self.eventful = True
-            yield from self.take_back_all(cause)
-            yield from self._backlog.replan(cause)
+            yield from self.take_back_all("clock_step")
+            yield from self._backlog.replan("clock_step")
 
     def _status_ends(self, now_ns: int) -> int | None:
         if self._status_ends_ns is None or self._status_ends_ns > now_ns:

@@ -22,6 +22,8 @@ from streamsched.protocol.times import SECOND_NS
 
 # A job that is held up this long past its slot, or until its deadline, is taken back unsent.
 _STALE_AFTER_NS = SECOND_NS // 4
+# More could not be sent in a short slot, and would only be taken back.
+_JOBS_A_RATE_SLOT = 256
 _FIRST_ATTEMPT = Progress(attempt=1)
 
 
@@ -39,7 +41,6 @@ class Dispatcher:
     ) -> None:
         self.leaving: deque[tuple[Job, int]] = deque()  # each with its machine
         self.machines = Machines(rotating=workers.timeout is not None)
-        self.plan_is_off = False  # the schedule counts dispatches much earlier than the meter does
         self._meter = meter
         self._free_ns = 0  # when the limits will let the next leaving job go
         self._lane = lane
@@ -78,6 +79,8 @@ class Dispatcher:
         self._slot, machines = (slot := schedule.now), schedule.calendar.machines
         if self.machines.used:
             room = max(0, min(machines - self.machines.used, machines if room is None else room))
+        if wall and self._meter.active and room != 0:
+            room = min(room or _JOBS_A_RATE_SLOT, _JOBS_A_RATE_SLOT)
         for job in schedule.run(to, room, self._permits.unready()):
             if job is not None:
                 machine = self.machines.take(machines, avoid=job.progress.machine)
@@ -109,6 +112,7 @@ class Dispatcher:
                 self._free_ns = now_ns + wait_ns
                 return False
             attempt.charge = meter.charge(job, steady_ns, confirmed=False)
+            self._count_from(job, now_ns)
         self._permits.spend(job)
         job.stage = Stage.UNCONFIRMED
         self._send(job, self.leaving.popleft()[1], attempt)
@@ -123,14 +127,9 @@ class Dispatcher:
 
     def settle_charge(self, attempt: Attempt, steady_ns: int) -> None:
         """The broker has answered for a dispatch, or never will."""
-        if attempt.charge is None:
-            return
-        delay_ns, attempt.charge = self._meter.confirm(attempt.charge, steady_ns), None
-        if delay_ns > _STALE_AFTER_NS and attempt.slot != self._slot:
-            self.plan_is_off = True
-        elif (limited := self._backlog.limited) is not None:
-            counted_ns = self._meter.counted_from + self._lane.engine.skew_ns
-            limited.delay(attempt.job, self._lane.timebase.down(counted_ns))
+        if attempt.charge is not None:
+            counted_ns, attempt.charge = self._meter.confirm(attempt.charge, steady_ns), None
+            self._count_from(attempt.job, counted_ns + self._lane.engine.skew_ns)
 
     def take_back_one(self, cause: str | None = None) -> bool:
         """Return a leaving job to the backlog, for a `cause` or else if it is stale."""
@@ -193,6 +192,12 @@ class Dispatcher:
             self._backlog.fail(job, Refusal("superseded", f"{why}, and it is no longer wanted"))
         else:
             self._backlog.put_back(job, cause)
+
+    def _count_from(self, job: Job, at_ns: int) -> None:
+        """The schedule heeds this for its latest slot. Past that, the meter holds jobs back."""
+        slot = at_ns // self._lane.timebase.slot_ticks
+        if slot > self._slot and (limited := self._backlog.limited) is not None:
+            limited.delay(job, slot)
 
     def _is_held(self, until: int) -> bool:
         """A hold that the calendar knows of needs no more than that."""

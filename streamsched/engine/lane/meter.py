@@ -29,7 +29,6 @@ class Meter:
         self.rates = Rates()
         self.active = False  # whether there is any limit
         self.sent: OrderedDict[int, SentRow] = OrderedDict()  # by serial, oldest first
-        self.counted_from = 0  # of the dispatch that was confirmed last
         self._lane = lane
         self._serial = 0
         self._unconfirmed: OrderedDict[int, int] = OrderedDict()  # when each was sent
@@ -94,19 +93,19 @@ class Meter:
         return self._serial
 
     def confirm(self, serial: int, at: int) -> int:
-        """Count a dispatch from now, rather than from when it was sent. Gives the difference."""
+        """Count a dispatch from now, rather than from when it was sent. Gives that time."""
         if (sent := self._unconfirmed.pop(serial, None)) is None or serial not in self.sent:
-            return 0
+            return at
         # One round trip alone may be slow for any reason, so it proves no distance.
         distance_ns = self._distance_ns()
         self._least_round_trip_ns = min(self._least_round_trip_ns, at - sent)
         at = max(sent, at - min(distance_ns, self._distance_ns()))
-        row, self.counted_from = self.sent[serial], at
+        row = self.sent[serial]
         for window, amount in self._windows(row):
             if sent + window.limit.window > at:
                 window.adjust(sent, -amount)
         self._record(serial, SentRow(at, row.cost, row.group))
-        return at - sent
+        return at
 
     def forget(self, now: int, at_most: int) -> None:
         """Drop what no window holds. The journal loses it at its next clean-up."""
