@@ -106,11 +106,14 @@ class Engine:
         self._work(lane)
         return name
 
-    def read(self) -> str | None:
+    def read(self, may_be_long: Callable[[], bool] = lambda: True) -> str | None:
         """Do a piece of what some lane's oldest message asks for, if any can be read."""
         if (key := self.inbox.next_queue()) is None:
             return None
-        message = self.inbox.take_turn(key)
+        if (message := self.inbox.take_turn(key)).next_step_is_long:
+            if not may_be_long():
+                return None
+            message.next_step_is_long = False
         if message.steps is None:
             found = self.intake.find(message.topic) if message.channel == INTAKE else None
             reader = self._reader

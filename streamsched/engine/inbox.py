@@ -8,6 +8,7 @@ from collections import OrderedDict, deque
 from typing import Any
 
 from streamsched.engine import rows
+from streamsched.engine.changes import BULKY_BYTES
 from streamsched.engine.context import Context
 from streamsched.engine.messages import Received
 from streamsched.protocol.times import MILLISECOND_NS
@@ -36,6 +37,7 @@ class Inbox:
             if apart:
                 self._context.unread_acks[message.lane] = message.arrived_ns
         queue.append(message)
+        message.next_step_is_long = len(message.body) > BULKY_BYTES
         if message.key:
             self.stored[message.key] = message
             self._last_key = int(message.key)
@@ -62,6 +64,10 @@ class Inbox:
     def take_turn(self, key: QueueKey) -> Received:
         self._queues.move_to_end(key)
         return self._queues[key][0]
+
+    @property
+    def oldest_is_long(self) -> bool:
+        return len(self._unacknowledged[0].body) > BULKY_BYTES
 
     def being_read(self, lane: str) -> Received | None:
         queue = self._queues.get((lane, False))

@@ -25,6 +25,7 @@ from streamsched.settings.intake import IntakeRule
 from streamsched.settings.lanes import EngineSettings, LaneSettings
 
 _UNOPENED_REMEMBERED = 1000
+_LONG_RECEIPT = 1000
 _ONE_LIST = invalid("op", "a message may hold only one list")
 
 
@@ -86,6 +87,9 @@ class MessageReader:
             results.append(to_json(labels(item, limits) | result))
             if items:
                 yield
+        if len(results) > _LONG_RECEIPT:
+            message.next_step_is_long = True
+            yield
         if lane is None:
             self._answer_unopened(name, results, with_status=checked)
             return

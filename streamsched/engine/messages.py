@@ -23,6 +23,7 @@ class Received:
     key: str = ""  # in the journal; empty if not stored
     safe: bool = False  # handled or stored, as of the next commit
     steps: Iterator[None] | None = None  # the reading of it, once begun
+    next_step_is_long: bool = False
 
     @property
     def size(self) -> int:

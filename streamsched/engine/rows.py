@@ -6,6 +6,8 @@ Format 2 only adds to format 1, so one reader serves both.
 import base64
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
+from itertools import compress
+from operator import ne
 from typing import Any, NamedTuple, TypeVar
 
 from streamsched.engine.job import NO_OPTIONS, UNTRIED, Job, Options, Progress, Series, Stage
@@ -90,6 +92,7 @@ class SentRow(NamedTuple):
     at: int  # in steady time on a wall lane; otherwise the slot
     cost: int
     group: str | None
+    unconfirmed: str | None = None  # the job's id, until the broker has answered
 
 
 class Ended(NamedTuple):
@@ -216,10 +219,9 @@ def _read_properties(stored: Mapping[str, Any] | None) -> Properties | None:
 
 
 def _given(record: Options | Progress) -> dict[str, Any]:
-    defaults = record._field_defaults
-    given: dict[str, Any] = {
-        name: value for name, value in record._asdict().items() if value != defaults[name]
-    }
+    blank = NO_OPTIONS if isinstance(record, Options) else UNTRIED
+    pairs = zip(record._fields, record, strict=True)
+    given: dict[str, Any] = dict(compress(pairs, map(ne, record, blank)))
     if "properties" in given:
         given["properties"] = _write_properties(given["properties"])
     return given

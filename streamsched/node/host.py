@@ -1,6 +1,7 @@
 """Runs a loop on asyncio and the system's clock."""
 
 import asyncio
+import gc
 import time
 from collections.abc import Callable, Coroutine
 from typing import Any
@@ -10,6 +11,7 @@ from streamsched.protocol.times import SECOND_NS
 
 # Timers ignore steps of the wall clock, so look at it now and then.
 _LONGEST_WAIT_NS = SECOND_NS // 2
+_BUSY_TURN_NS = SECOND_NS // 500
 
 
 class AsyncioHost:
@@ -85,12 +87,15 @@ class AsyncioHost:
             self._take_turn()
 
     def _take_turn(self) -> None:
-        self._soon = False
+        self._soon, started_ns = False, time.monotonic_ns()
         try:
             if self._turn:
                 self._turn()
         except Exception as error:
             self._fail(error)
+        if time.monotonic_ns() - started_ns > _BUSY_TURN_NS and gc.isenabled():
+            # Work that frees as much as it makes sets off no collection, and then one long one.
+            gc.collect(1)
         self._wake_waiters()
 
     def _on_written(self, write: asyncio.Task[None]) -> None:

@@ -27,6 +27,9 @@ _PATIENCE_NS = 4 * MILLISECOND_NS
 _RATION_NS = MILLISECOND_NS // 2
 # An event loop's timers may be a millisecond late, so the last stretch is a plain sleep.
 _EARLY_WAKE_NS = 3 * MILLISECOND_NS // 2
+# What a message of a megabyte takes to parse, to answer, or to encode for the journal.
+_LONG_STEP_NS = 8 * MILLISECOND_NS
+_LONG_SEAL_BYTES = MEBIBYTE // 2
 _SURVEY_INTERVAL_NS = SECOND_NS
 _MESSAGES_A_TURN = 128
 # With this much waiting for a slow disk, clean-up pauses, and then reading.
@@ -98,6 +101,8 @@ class Loop:
         self._heartbeat_ns = heartbeat_ns(engine.settings, list(engine.lanes.open))
         self._publisher: Publisher | None = None
         self._put_off_ns: int | None = None
+        self._just_ticked = False
+        self._waits_for_slot = False
         self._survey: Iterator[int] | None = None
         self._surveyed_bytes = 0
         self._surveyed_ns = 0
@@ -208,11 +213,13 @@ class Loop:
         engine.lanes.arm_touched()
         self._sleep_until_slot()
         now_ns = started_ns = self._now()
+        self._just_ticked = False
         context.commits_lag = self.committer.lags(now_ns)
         while context.dispatching and abs(now_ns - started_ns) < _SLICE_NS:
             if (lane := engine.tick()) is None:
                 break
             now_ns = self._timed("tick", lane, now_ns)
+            self._just_ticked, self._waits_for_slot = True, False
         self._publish()
         now_ns = self._now()
         pressed = self._slot_is_near(now_ns)
@@ -225,7 +232,11 @@ class Loop:
         now_ns = context.now_ns
         if (beat_ns := self._next_heartbeat_ns()) is not None and beat_ns <= now_ns:
             engine.save_time()
-        if (due_ns := self.committer.due_ns(now_ns)) is not None and due_ns <= now_ns:
+        if (
+            (due_ns := self.committer.due_ns(now_ns)) is not None
+            and due_ns <= now_ns
+            and (context.changes.bytes <= BULKY_BYTES or self._seal())
+        ):
             self.committer.started_ns = now_ns
             self._host.start(self._write())
 
@@ -255,30 +266,48 @@ class Loop:
 
     def _work(self, started_ns: int, slice_ns: int, *, heed_slots: bool) -> None:
         """Give each kind of work a step in turn, leaving out those that have none."""
-        changes, now_ns, steps = self.engine.context.changes, started_ns, list(self._steps)
-        while steps:
-            for entry in steps[:]:
-                if (lane := entry[1]()) is None:
-                    steps.remove(entry)
-                    continue
-                if changes.bytes > BULKY_BYTES:
-                    self.committer.seal()
-                now_ns = self._timed(entry[0], lane, now_ns)
-            if not 0 <= now_ns - started_ns < slice_ns:
-                break
+        changes, now_ns, steps = self.engine.context.changes, started_ns, self._steps
+        while steps and 0 <= now_ns - started_ns < slice_ns:
+            if changes.bytes > BULKY_BYTES:
+                if not self._seal():
+                    return
+                now_ns = self._timed("commit", "", now_ns)
+            elif (lane := steps[0][1]()) is None:
+                steps = steps[1:]
+            else:
+                now_ns = self._timed(steps[0][0], lane, now_ns)
+                steps = (*steps[1:], steps[0]) if len(steps) > 1 else steps
             if heed_slots and self._slot_is_near(now_ns):
                 break
-        if changes.bulky:
-            self.committer.seal()
+        if self._steps:  # so that a slice of one step does not always go to the same kind
+            self._steps = (*self._steps[1:], self._steps[0])
+        if changes.bulky and changes.bytes <= BULKY_BYTES:
+            self._seal()
+
+    def _seal(self) -> bool:
+        if self.engine.context.changes.bytes > _LONG_SEAL_BYTES and not self._may_be_long():
+            return False
+        self.committer.seal()
+        return True
+
+    def _may_be_long(self) -> bool:
+        """Whether there is time for a step of several milliseconds. If not, it waits for a slot."""
+        tick_ns = self.next_tick_ns()
+        ample = tick_ns is None or tick_ns - self.engine.context.now_ns >= _LONG_STEP_NS
+        # Where slots are shorter than that, straight after one is the best there is.
+        self._waits_for_slot = not (ample or self._just_ticked)
+        self._just_ticked = False
+        return not self._waits_for_slot
 
     def _read(self) -> str | None:
         inbox = self.engine.inbox
         if self.store.staged_bytes >= _READING_STAGED_BYTES:
             return None
-        if (store_ns := inbox.store_ns) is not None and store_ns <= self.engine.context.now_ns:
+        due = (store_ns := inbox.store_ns) is not None and store_ns <= self.engine.context.now_ns
+        if due and (not inbox.oldest_is_long or self._may_be_long()):
             inbox.store_oldest()
-            return self.engine.read() or ""
-        return self.engine.read()
+            return ""
+        return self.engine.read(self._may_be_long)
 
     def _can_copy(self) -> bool:
         return self.store.copying and self.store.staged_bytes < _COPYING_STAGED_BYTES
@@ -344,7 +373,14 @@ class Loop:
         return now_ns
 
     def _slot_is_near(self, now_ns: int) -> bool:
-        return self.engine.context.dispatching and self.engine.lanes.timers.is_near(now_ns)
+        if (
+            not self.engine.context.dispatching
+            or (timers := self.engine.lanes.timers).next_ns is None
+        ):
+            return False
+        return timers.is_near(now_ns) or (
+            self._waits_for_slot and timers.next_ns - now_ns < _LONG_STEP_NS
+        )
 
     def _now(self) -> int:
         engine, now_ns = self.engine, self._host.now_ns()

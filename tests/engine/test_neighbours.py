@@ -229,8 +229,8 @@ def test_a_step_that_holds_the_loop_is_logged_by_name(monkeypatch, caplog):
     rig = Rig()
     read = rig.engine.read
 
-    def slow_read():
-        if lane := read():
+    def slow_read(*arguments):
+        if lane := read(*arguments):
             rig.now_ns += 10**9
         return lane
 
@@ -238,3 +238,14 @@ def test_a_step_that_holds_the_loop_is_logged_by_name(monkeypatch, caplog):
     with caplog.at_level(logging.WARNING, "streamsched"):
         rig.one(deadline_in=5)
     assert caplog.messages == ["loop.slow_step step=read lane=a ms=1000"]
+
+
+def test_a_long_message_is_not_begun_just_before_a_slot():
+    rig = Rig(settings={"lanes": {"a": {"slot": "10ms"}, "big": {"clock": "manual"}}})
+    rig.send(*[{"deadline_in": "1h"}] * 9)
+    rig.wait("5ms")
+    rig.post({"deadline": 9, "payload": "x" * 900_000}, lane="big")
+    rig.wait("4ms")
+    assert not rig.sent["big/receipts"]
+    rig.wait("1ms")
+    assert rig.sent["big/receipts"] and len(rig.ran) == 1

@@ -174,7 +174,7 @@ def test_idle_groups_are_forgotten():
     rig = Rig(clock="stream", group_rate="1/5")
     rig.send(*({"release": n, "deadline": n + 9, "group": f"g{n}"} for n in range(3000)))
     meter = rig.engine.lanes.open["a"]._parts.meter
-    assert len(meter._groups) <= 6 and len(meter.sent) <= 1001
+    assert len(meter._groups) <= 14 and len(meter.sent) <= 1008
 
 
 def test_recurring_jobs_are_foreseen_a_minute_ahead_on_short_slots():
@@ -221,3 +221,13 @@ def test_a_burst_that_a_high_rate_allows_goes_in_slots_that_can_be_sent():
     rig.send(*jobs(1000))
     rig.wait("10ms")
     assert rig.left_at == [0.001] * 256 + [0.002] * 256 + [0.003] * 256 + [0.004] * 232
+
+
+def test_a_dispatch_in_doubt_is_charged_once():
+    rig = Rig(rate="2/1h")
+    rig.confirming = False
+    rig.one(deadline_in="1d")
+    rig.wait("100ms")
+    rig.confirming = True
+    rig.restart()
+    assert rig.status()["limits"][0]["used"] == len(rig.dispatches) == 2

@@ -170,3 +170,15 @@ def test_retries_change_machine_even_in_a_full_slot():
     rig.send(*({"id": name, "deadline": 99} for name in "ab"), {"op": "advance", "to": 9})
     assert [each["machine"] for each in rig.dispatches if each["id"] == "a"] == [0, 1, 0, 1]
     assert len({(each["slot"], each["machine"]) for each in rig.dispatches}) == 8
+
+
+@pytest.mark.parametrize("hold", ["lane", "group"])
+def test_a_repeated_answer_does_not_start_its_hold_again(hold):
+    rig = Rig(ack_timeout="1m")
+    rig.one(id="a", group="g", deadline_in="1h")
+    rig.wait("1s")
+    for _ in range(2):
+        answer(rig, "a", "failed", attempt=1, retry_in="30s", hold=hold)
+        assert rig.status()["waiting_for"]["reason"] == "held"
+        rig.wait("20s")
+    assert rig.left_at == [0.1, 31]

@@ -18,6 +18,7 @@ from streamsched.protocol.times import MILLISECOND_NS
 
 # Some dispatches are kept past their windows, in case an operator makes a window longer.
 _KEPT_LONGER = 1000
+_FORGOTTEN_AT_ONCE = 8
 _GROUPS_SHOWN = 8
 _ROW_BYTES = 48
 # A round trip that is always longer than this is distance, and delays every message alike.
@@ -45,6 +46,17 @@ class Meter:
     def restore(self, table: dict[str, Any]) -> None:
         self.sent = OrderedDict((int(key), SentRow(*table[key])) for key in sorted(table, key=int))
         self._serial = max(self.sent, default=0)
+
+    def charge_doubts(self, jobs: list[Job], now: int) -> None:
+        """After a crash, these and all that was unconfirmed may have left at any time until now."""
+        counted = set()
+        for serial, row in [each for each in self.sent.items() if each[1].unconfirmed]:
+            counted.add(row.unconfirmed)
+            self._record(serial, SentRow(now, row.cost, row.group))
+        for job in jobs:
+            # One that is stored as leaving for a later attempt may have left twice.
+            if job.id not in counted or job.progress.attempt:
+                self.charge(job, now, confirmed=True)
 
     def set_rates(self, rates: Rates) -> Steps:
         """Count what has been sent against these limits, whose windows are in ticks."""
@@ -86,10 +98,12 @@ class Meter:
 
     def charge(self, job: Job, at: int, *, confirmed: bool) -> int:
         self._serial += 1
-        self._record(self._serial, SentRow(at, job.options.cost, job.options.group))
+        job_id = None if confirmed else job.id
+        self._record(self._serial, SentRow(at, job.options.cost, job.options.group, job_id))
         if not confirmed:
             self._unconfirmed[self._serial] = at
-        self.forget(at, at_most=2)
+        if not self._serial % _FORGOTTEN_AT_ONCE:
+            self.forget(at, at_most=2 * _FORGOTTEN_AT_ONCE)
         return self._serial
 
     def confirm(self, serial: int, at: int) -> int:

@@ -71,14 +71,20 @@ class FieldReader:
         payload = payload_text(request.payload, self._lane.engine.limits)
         if request.forward_to is None and request.model_fields_set.isdisjoint(_OPTIONS):
             return payload, NO_OPTIONS
-        options = NO_OPTIONS._replace(**{name: getattr(request, name) for name in _OPTIONS})
+        options = Options(
+            forward_to=request.forward_to,
+            encoding=request.encoding,
+            retain=request.retain,
+            qos=request.qos,
+            group=request.group,
+            cost=request.cost,
+        )
         if options.forward_to is not None:
             self.require_forwardable(options)
             forwarded_bytes(payload, options.encoding)
-        else:
-            for name in ("encoding", "retain", "qos"):
-                if getattr(options, name) != getattr(NO_OPTIONS, name):
-                    raise invalid(name, "applies only with forward_to")
+        elif options.encoding or options.retain or not options.qos:
+            name = "encoding" if options.encoding else "retain" if options.retain else "qos"
+            raise invalid(name, "applies only with forward_to")
         self._backlog.require_affordable(options.cost)
         return payload, options
 

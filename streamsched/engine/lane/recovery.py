@@ -147,10 +147,10 @@ def _restore_tables(parts: Parts, tables: Tables) -> list[Job]:
 def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
     backlog, dispatcher = parts.backlog, parts.dispatcher
     away = [job for job in jobs if job.stage is not Stage.PENDING]
-    finish(parts.meter.set_rates(parts.capacity.rates()))
-    for job in away if parts.meter.active else ():
-        if job.stage is not Stage.AWAITING_ACK:  # it may have left at any time until now
-            parts.meter.charge(job, parts.lane.steady(backlog.now_ticks), confirmed=True)
+    if rates := parts.capacity.rates():
+        doubts = [job for job in away if job.stage is not Stage.AWAITING_ACK]
+        parts.meter.charge_doubts(doubts, parts.lane.steady(backlog.now_ticks))
+    finish(parts.meter.set_rates(rates))
     finish(backlog.plan(row.now))
     for job in sorted(away, key=lambda job: job.progress.answer_by):
         if job.stage is Stage.AWAITING_ACK:

@@ -119,7 +119,12 @@ def ack(parts: Parts, request: requests.Ack, arrival: Arrival) -> Answer:
         until = parts.reader.origin(arrival) + parts.reader.span("retry_in", request.retry_in)
     elif request.hold:
         raise invalid("hold", "needs retry_in, which says for how long")
-    if request.hold and until and parts.workers.timeout is not None:
+    if (
+        request.hold
+        and until
+        and parts.workers.timeout is not None
+        and _is_new_hold(parts, request)
+    ):
         job = parts.jobs.live.get(request.id)
         if request.hold == "lane":
             yield from control.hold_lane(parts, until)
@@ -127,6 +132,20 @@ def ack(parts: Parts, request: requests.Ack, arrival: Arrival) -> Answer:
             yield from control.hold_group(parts, job.group, until)
     parts.workers.answer(request, until)
     return lookup(parts, request, arrival)
+
+
+def _is_new_hold(parts: Parts, ack: requests.Ack) -> bool:
+    """A repeat of an answer would otherwise start its hold again."""
+    state = state_of(parts, ack.id) or {}
+    answer = ack.id, ack.attempt or state.get("attempt"), ack.hold, ack.retry_in
+    # A job that is with a worker for this very attempt has not been answered for.
+    with_worker = state.get("state") in ("dispatched", "awaiting_ack")
+    if not (with_worker and answer[1] == state["attempt"]) and parts.recent.get(
+        "hold", repr(answer)
+    ):
+        return False
+    parts.recent.put("hold", repr(answer), value=True)
+    return True
 
 
 def _can_cancel(parts: Parts, job: Job) -> bool:

@@ -1,6 +1,7 @@
 """A lane as its status, the dashboard and the metrics see it. Looking changes nothing."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 
 from streamsched.core.calendar import Calendar
 from streamsched.engine.job import Job
@@ -73,6 +74,8 @@ class LaneView:
         if not (self._settled and self.pending):
             return None
         reason, slot = self._wait()
+        if reason == "release" and (job := next(filter(None, islice(self.by_release(), 64)), None)):
+            reason = reason if job.progress.first_release is None else "held"
         fields: Fields = {"reason": reason}
         if slot is not None and slot < LAST_SLOT:
             fields["until_slot"] = slot
