@@ -85,8 +85,11 @@ class Engine:
 
     def set_skew(self, skew_ns: int) -> None:
         """The wall clock has been stepped."""
-        self.context.skew_ns = skew_ns
+        step_ns, self.context.skew_ns = skew_ns - self.context.skew_ns, skew_ns
         self.save_time()
+        for lane in self.lanes.open.values() if step_ns > _CLOCK_STEP_NS else ():
+            if lane.set_forward(step_ns):
+                self.lanes.touch(lane)
 
     def save_time(self) -> None:
         self.context.changes.tables.setdefault(rows.SERVICE, {})

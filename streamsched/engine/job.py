@@ -95,11 +95,16 @@ class Job(Entry):
         if self.progress.first_release is not None:
             self.progress = self.progress._replace(first_release=None)
 
-    def renumber(self, window: Window, timebase: Timebase, now: int) -> None:
-        """Follow slots that have new numbers. A retry stays ahead of the jobs behind it."""
+    def renumber(self, window: Window, timebase: Timebase, now: int, place: int | None) -> None:
+        """Follow slots that have new numbers.
+
+        A released job keeps its `place` in an ordered group, and a retry stays ahead.
+        """
         self.set_window(window, timebase, now)
         if self.options.aim is not None:
             self.options = self.options._replace(aim=None)
+        if place is not None and self.release == now:
+            self.release = min(now, place)
         if self.progress.attempt > self.progress.excused and self.release == now:
             self.release = now - 1
 

@@ -231,3 +231,13 @@ def test_a_dispatch_in_doubt_is_charged_once():
     rig.confirming = True
     rig.restart()
     assert rig.status()["limits"][0]["used"] == len(rig.dispatches) == 2
+
+
+def test_configure_cannot_leave_a_lane_that_would_not_start_again():
+    rig = Rig(cost_rate="10/1s", recurring=[{"id": "poll", "period": "10s", "cost": 5}])
+    refusal = rig.one("control", op="configure", cost_rate=["20/1m", "4/1s"])
+    assert refusal["reason"] == "invalid"
+    assert "4/1s is less than the cost of the recurring job 'poll'" in refusal["detail"]
+    assert rig.one("control", op="configure", cost_rate="5/1s")["status"] == "ok"
+    rig.restart()
+    assert [each["amount"] for each in rig.status()["limits"]] == [5]

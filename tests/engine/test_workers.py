@@ -182,3 +182,27 @@ def test_a_repeated_answer_does_not_start_its_hold_again(hold):
         assert rig.status()["waiting_for"]["reason"] == "held"
         rig.wait("20s")
     assert rig.left_at == [0.1, 31]
+
+
+@both_kinds
+@pytest.mark.parametrize("hold", ["lane", "group"])
+def test_a_step_forward_of_the_clock_does_not_cut_a_hold_short(kind, hold):
+    rig = Rig(ack_timeout="1m", **kind)
+    rig.one(id="a", group="g", deadline_in="1h")
+    rig.wait("200ms")
+    answer(rig, "a", "failed", retry_in="30s", hold=hold)
+    rig.step_clock(60)
+    rig.wait("40s")
+    assert rig.left_at[1:] == [pytest.approx(30.2, abs=0.15)]
+
+
+@both_kinds
+def test_a_step_forward_of_the_clock_leaves_a_worker_its_time(kind):
+    rig = Rig(ack_timeout="5s", **kind)
+    rig.one(id="a", deadline_in="1h")
+    rig.wait("200ms")
+    rig.step_clock(60)
+    rig.wait("4s")
+    assert names(rig) == ["a"]
+    rig.wait("2s")
+    assert names(rig) == ["a", "a"]

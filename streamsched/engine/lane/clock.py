@@ -156,11 +156,12 @@ class Clock:
         shift_ns = (was - now) * timebase.slot_ticks
         for job in self._jobs.live.values():
             release, deadline, relative = job.window
-            if job.release <= was:
+            if (first := job.place_in_group[0]) <= was:
                 release = None
             if relative:
                 release, deadline = release and release - shift_ns, deadline - shift_ns
-            job.renumber(Window(release, deadline, relative), timebase, now)
+            place = first - (was - now) if self._lane.settings.ordered else None
+            job.renumber(Window(release, deadline, relative), timebase, now, place)
             if not_before := job.progress.not_before:
                 job.progress = job.progress._replace(not_before=not_before - shift_ns)
             self._jobs.save(job)
@@ -178,16 +179,27 @@ class Clock:
                 self._recurring.save(series)
         yield from self._backlog.replan("clock_step", now)
 
+    def set_forward(self, step_ns: int) -> Steps:
+        """A step forward of the wall clock cuts short neither a hold nor a worker's time."""
+        controls, holds = self._capacity.controls, self._capacity.group_holds
+        self._workers.restart_timeouts()
+        controls.held_until = controls.held_until and controls.held_until + step_ns
+        holds.shift(step_ns)
+        if holds.until or (controls.held_until or 0) > self._lane.engine.now_ns:
+            yield from self._backlog.replan("clock_step")
+
     def rescale(self, slot_ns: int, at_ns: int) -> Steps:
         """Round every job's own times to a new slot length, which starts after `at_ns`."""
-        backlog = self._backlog
+        backlog, old_slot_ns = self._backlog, self._lane.timebase.slot_ticks
         yield from self.leave_slots("configured")
         self._lane.timebase = timebase = Timebase(True, slot_ns)
         self.rescaling, now = True, at_ns // slot_ns + 1
         with backlog.rearranging() as foretold:
             yield from backlog.plan(now, empty=True)
             for number, job in enumerate(self._jobs.in_order(), 1):
-                job.renumber(job.window, timebase, now)
+                place = timebase.down(job.place_in_group[0] * old_slot_ns)
+                ordered = self._lane.settings.ordered
+                job.renumber(job.window, timebase, now, place if ordered else None)
                 self._jobs.save(job)
                 if not number % JOBS_A_STEP:
                     yield

@@ -38,6 +38,7 @@ def configure(parts: Parts, request: requests.Configure, _: Arrival) -> Answer:
     if not (wanted := {name: new for name, new in wanted.items() if new is not None}):
         raise invalid("op", "configure needs machines, slot, rate, cost_rate or group_rate")
     changed = {name: new for name, new in wanted.items() if new != capacity.setting(name)}
+    _require_series_affordable(parts, changed.get("cost_rate", ()))
     if changed.keys() & rates.SETTINGS:
         yield from parts.clock.take_back_all("configured")
     for name, value in changed.items():
@@ -96,6 +97,16 @@ def _read_rates(parts: Parts, name: str, value: object) -> tuple[str, ...] | Non
     except ValueError as error:
         raise invalid(name, error) from None
     return texts
+
+
+def _require_series_affordable(parts: Parts, texts: tuple[str, ...]) -> None:
+    """One from the config file that cost too much would keep the service from starting."""
+    for text in texts:
+        amount = rates.read_limit("cost_rate", text, wall=parts.lane.wall).amount
+        for series in parts.recurring.series.values():
+            if series.configured and series.options.cost > amount:
+                detail = f"{text} is less than the cost of the recurring job {series.id!r}"
+                raise invalid("cost_rate", f"{detail} in the config file")
 
 
 def _set_pause(parts: Parts, indefinite: bool, until: int | None, *, relative: bool) -> Steps:

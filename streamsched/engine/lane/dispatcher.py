@@ -52,6 +52,7 @@ class Dispatcher:
         self._workers = workers
         self._slot = 0  # of the jobs that are leaving
         self._lost_slot: int | None = None
+        self._all_stale = False  # on an ordered lane, none may overtake one that was taken back
 
     def obstacle(self) -> str | None:
         """Why no job at all may go now, as the cause of any miss that this makes."""
@@ -77,6 +78,7 @@ class Dispatcher:
         """Run slot `now`, or skip the idle slots up to `to`. The schedule says which jobs go."""
         schedule, wall, room = self._backlog.schedule, self._lane.wall, self._workers.room
         self._slot, machines = (slot := schedule.now), schedule.calendar.machines
+        self._all_stale = False
         if self.machines.used:
             room = max(0, min(machines - self.machines.used, machines if room is None else room))
         if wall and self._meter.active and room != 0:
@@ -138,6 +140,7 @@ class Dispatcher:
         if cause is None and self._lane.engine.now_ns < self._stale_ns(job):
             return False
         self.leaving.popleft()
+        self._all_stale = self._lane.settings.ordered
         if (limited := self._backlog.limited) is not None:
             limited.refund(job)
         self._return(job, self._slot, "it could not be sent in its slot", cause or "lost_slots")
@@ -211,6 +214,8 @@ class Dispatcher:
         return leaving[0][0] if leaving else None
 
     def _stale_ns(self, job: Job) -> int:
+        if self._all_stale:
+            return 0
         slot_ns = self._lane.timebase.slot_ticks
         stale_ns = (self._slot + 1) * slot_ns + _STALE_AFTER_NS
         return stale_ns if job.late else min(stale_ns, job.deadline * slot_ns)

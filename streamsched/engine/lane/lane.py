@@ -123,6 +123,12 @@ class Lane:
         while self._tasks:
             self.work()
 
+    def set_forward(self, step_ns: int) -> bool:
+        """Follow a step forward of the wall clock. True if that gives the lane work."""
+        if concerned := self.wall and self._parts.workers.timeout is not None:
+            self._tasks.append(self._parts.clock.set_forward(step_ns))
+        return concerned
+
     @property
     def slot_ns(self) -> int:
         return self._parts.lane.timebase.slot_ticks

@@ -79,7 +79,7 @@ def restore(parts: Parts, row: LaneRow, tables: Tables, stored_ns: int) -> None:
     lane.timebase = Timebase(lane.wall, row.slot_ticks)
     jobs = _restore_tables(parts, tables)
     for job in jobs if row.rescaling else ():
-        job.renumber(job.window, lane.timebase, row.now)
+        job.renumber(job.window, lane.timebase, row.now, None)
         parts.jobs.save(job)
     _restore_backlog(parts, row, jobs)
     if lane.wall and (slot_ns := parts.capacity.setting("slot_ns")) != row.slot_ticks:
@@ -184,6 +184,8 @@ def _spend_permits(parts: Parts, permitted: list[Job], foretold: int) -> None:
             job.stage = Stage.UNCONFIRMED
         else:
             job.stage = Stage.PENDING
+            if parts.backlog.limited is not None:
+                parts.backlog.limited.finish(job)  # or it would head its group, as a retry does
             parts.backlog.put_off(job)
             parts.backlog.schedule.place(job)
             parts.jobs.save(job)

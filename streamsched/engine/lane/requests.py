@@ -45,6 +45,8 @@ def amend(parts: Parts, request: requests.Amend, arrival: Arrival) -> Fields:
     if window != old.window:
         new.set_window(window, lane.timebase, backlog.now)
         new.late &= new.deadline <= backlog.now
+        if lane.settings.ordered and window.release == old.release_at:
+            new.release = old.place_in_group[0]
     if request.priority is not None:
         new.priority = request.priority
     if request.cost is not None:
