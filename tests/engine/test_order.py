@@ -2,6 +2,7 @@
 
 import pytest
 
+from streamsched.core.rates.assurance import Assurance
 from tests.support.rig import Rig
 
 
@@ -70,3 +71,21 @@ def test_released_jobs_keep_their_places_when_slots_take_new_numbers(renumber):
     rig.one("control", op="resume")
     rig.wait("2s")
     assert names(rig) == ["first", "second"]
+
+
+def test_a_cautious_refusal_rehearses_no_deadline_before_the_refused_one(monkeypatch):
+    rig = Rig(overload="reject", cost_rate="100/1s", group_rate="1/1s", ordered=True)
+    for n in range(2000):
+        item = {"group": f"g{n % 50}", "cost": 1 + n % 9, "deadline_in": 60 + n % 100}
+        if rig.one(**item)["status"] == "rejected":
+            break
+    tried, keeps = [], Assurance.keeps
+
+    def recording(self, entry, *, admitting):
+        tried.append(entry.deadline)
+        return keeps(self, entry, admitting=admitting)
+
+    monkeypatch.setattr(Assurance, "keeps", recording)
+    refusal = rig.one(**item)
+    assert (refusal["reason"], "witness" in refusal) == ("infeasible", False)
+    assert min(tried[1:]) > tried[0]

@@ -60,7 +60,9 @@ class Trials(Generic[E]):
         while guesses < _DEADLINES_GUESSED:
             queue.add(probe := cast(E, StandIn.newest(entry, deadline)))
             later = foresight.later_deadline(probe)
-            fits = later is None and self._is_kept(probe, admitting=False)
+            # Rehearsals are dear, and the job has been refused with its own deadline already.
+            in_vain = self._promises and deadline <= entry.deadline and not foresight.decided
+            fits = later is None and not in_vain and self._is_kept(probe, admitting=False)
             queue.remove(probe)
             if fits:
                 break
