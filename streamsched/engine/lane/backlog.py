@@ -241,7 +241,9 @@ class Backlog:
         """Let the slots before `to` pass unused. True if that is worth recording."""
         loss = self.schedule.lose(to)
         if loss.witness:
-            self._warn(None, cause, loss.witness, loss.misses)
+            # Under limits, time passes even where nothing could have gone.
+            waited = cause == "lost_slots" and self.limited is not None and not loss.slots
+            self._warn(None, "limits" if waited else cause, loss.witness, loss.misses)
         lost = loss.slots if cause == "lost_slots" else 0
         if self._meter.active and lost * self._lane.timebase.slot_ticks < _NOTABLE_LOSS_NS:
             lost = 0
