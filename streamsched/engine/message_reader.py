@@ -189,4 +189,11 @@ def _would_change(item: Any, result: Fields) -> bool:
     if result["status"] == "rejected":
         # The refusal of a job with a key is noted.
         return result["reason"] == "infeasible" and "key" in item
-    return item.get("op") in (None, "submit", "recur", "advance", "pause", "configure")
+    return "token" in item or item.get("op") in (
+        None,
+        "submit",
+        "recur",
+        "advance",
+        "pause",
+        "configure",
+    )

@@ -31,6 +31,7 @@ _EARLY_WAKE_NS = 3 * MILLISECOND_NS // 2
 _LONG_STEP_NS = 8 * MILLISECOND_NS
 _LONG_SEAL_BYTES = MEBIBYTE // 2
 _SURVEY_INTERVAL_NS = SECOND_NS
+_TURNS_A_COPY_WHEN_BUSY = 4
 _MESSAGES_A_TURN = 128
 # With this much waiting for a slow disk, clean-up pauses, and then reading.
 _COPYING_STAGED_BYTES = MEBIBYTE
@@ -104,6 +105,7 @@ class Loop:
         self._just_ticked = False
         self._waits_for_slot = False
         self._survey: Iterator[int] | None = None
+        self._copy_turns = 0
         self._surveyed_bytes = 0
         self._surveyed_ns = 0
         self._slow_steps: dict[str, int] = {}
@@ -315,7 +317,10 @@ class Loop:
     def _clean_up(self) -> str | None:
         engine, store, now_ns = self.engine, self.store, self.engine.context.now_ns
         if self._can_copy():
-            store.copy_rows(engine.context.changes.tables, 1)
+            self._copy_turns += 1
+            busy = engine.inbox.bytes or engine.lanes.working or engine.lanes.can_hand_over
+            if not (busy and self._copy_turns % _TURNS_A_COPY_WHEN_BUSY):
+                store.copy_rows(engine.context.changes.tables, 1)
         elif self._survey and (size := next(self._survey, None)) is not None:
             self._surveyed_bytes += size
         elif self._survey:

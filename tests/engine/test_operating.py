@@ -148,3 +148,12 @@ def test_ids_that_the_service_made_can_be_answered_whatever_their_length(limit):
     result = rig.one("acks", id=instance, status="done")
     assert (result["id"], result["state"]) == (instance, "done")
     assert rig.one(id=instance + "0", deadline=9)["reason"] == "too_large"
+
+
+def test_a_token_is_remembered_on_a_lane_that_was_not_open():
+    rig, cancel = (
+        Rig(settings={"templates": {"*": {}}}),
+        {"op": "cancel", "group": "g", "token": "t"},
+    )
+    rig.send(cancel)
+    assert rig.send({"group": "g", "deadline_in": 9}, cancel)[1]["cancelled"] == 0

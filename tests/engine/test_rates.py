@@ -241,3 +241,25 @@ def test_configure_cannot_leave_a_lane_that_would_not_start_again():
     assert rig.one("control", op="configure", cost_rate="5/1s")["status"] == "ok"
     rig.restart()
     assert [each["amount"] for each in rig.status()["limits"]] == [5]
+
+
+def test_a_crash_just_before_a_release_takes_little_of_a_limit_that_lasts():
+    rig = Rig(rate="10/1h")
+    rig.send(*jobs(10, "10m", release_in="1s"))
+    rig.wait("900ms")
+    rig.restart(down_for="2s")
+    rig.wait("1s")
+    assert len(rig.dispatches) == 9
+
+
+def test_distance_from_the_broker_does_not_lengthen_each_window():
+    rig = Rig(rate="1/100ms")
+    rig.send(*jobs(9))
+    while len(rig.dispatches) < 9:
+        rig.confirming, sent = False, len(rig.dispatches)
+        while len(rig.dispatches) == sent:
+            rig.wait("1ms")
+        rig.wait("30ms")
+        rig.confirming = True
+        rig.wait(0)
+    assert gaps(rig) == [0.13] + [0.101] * 7

@@ -105,6 +105,7 @@ class LaneUser:
         self._random = random = users.random
         self._position = 0  # how far this producer has moved a stream or manual lane
         self._series = []
+        self._wishing = True
         plain = random.random() < 0.3
         self._uses = [each for each in _FEATURES if not plain and random.random() < 0.5]
         clock = random.choice(("wall", "wall", "stream", "manual"))
@@ -168,7 +169,12 @@ class LaneUser:
 
     def wish_for(self, answer):
         """What a worker asks for beside its answer."""
-        if not (self.plan.holds and answer["status"] == "failed" and self._random.random() < 0.5):
+        if not (
+            self._wishing
+            and self.plan.holds
+            and answer["status"] == "failed"
+            and self._random.random() < 0.5
+        ):
             return {}
         hold = self._random.choice(({}, {"hold": "lane"}, {"hold": "group"}))
         return {"retry_in": self._span(self._random.randint(1, 5)), **hold}
@@ -190,6 +196,7 @@ class LaneUser:
                 users.later(random.randrange(300 * MS), users.post, message)
 
     def wind_up(self):
+        self._wishing = False  # a hold spends no attempt, so holds could go on for ever
         if "pause" in self._uses:
             self._users.send(self.plan.name, "control", [{"op": "resume"}])
         for series in self._series:

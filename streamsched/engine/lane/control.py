@@ -50,7 +50,10 @@ def configure(parts: Parts, request: requests.Configure, _: Arrival) -> Answer:
         yield from parts.backlog.replan("configured")
     if "cost_rate" in changed:
         yield from fail_unaffordable(parts)
-    parts.lane.log("lane.configured", **changed)
+    shown = {
+        name: " ".join(new) if name in rates.SETTINGS else new for name, new in changed.items()
+    }
+    parts.lane.log("lane.configured", **shown)
     return {"status": "ok", "now": parts.backlog.now}
 
 

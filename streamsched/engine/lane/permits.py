@@ -34,6 +34,7 @@ class Permits:
         self._newcomers: set[Job] = set()  # permitted as they joined the queue
         self._latest_deadline = 0
         self._renew_ns = 0
+        self._choose_ns = 0
 
     def covers(self, job: Job, slot: int) -> bool:
         if slot >= self._stored_until:
@@ -62,8 +63,11 @@ class Permits:
         wanted = min(self._most(schedule), position(horizon) - position(schedule.now))
         if self._meter.active:
             now, length_ns = self._lane.steady(self._engine.now_ns), self._engine.permit_ns
-            fits = self._meter.next_free(job, now) < now + length_ns
-            wanted = min(wanted, self._meter.room(now, length_ns)) if fits else 0
+            if (free := self._meter.next_free(job, now)) >= now + length_ns:
+                return
+            if free > now or job.release > schedule.now:
+                wanted = min(wanted, self._meter.most_in_doubt)
+            wanted = min(wanted, self._meter.room(now, length_ns))
         if len(permitted) < wanted or (
             len(permitted) < 4 * wanted
             and (job.deadline < self._latest_deadline or job.aim is not None)
@@ -106,13 +110,20 @@ class Permits:
         """Permit just the jobs that are coming up; with no `schedule`, none."""
         engine, permitted, horizon = self._engine, self._jobs.permitted, self._horizon()
         self._renew_ns = engine.now_ns + engine.permit_ns // _RENEWALS
-        upcoming: dict[Job, None] = {}
-        if schedule is not None:
-            upcoming = dict.fromkeys(schedule.upcoming(horizon, self._most(schedule)))
-        self._latest_deadline = max([job.deadline for job in upcoming], default=0)
         if self._newcomers:
             stored = self._changes.stored
             self._newcomers = {job for job in self._newcomers if permitted.get(job, 0) > stored}
+        upcoming: dict[Job, None] = {}
+        if schedule is not None:
+            if engine.now_ns < self._choose_ns:
+                self._extend(horizon)
+                return
+            most = min(self._most(schedule), self._meter.most_in_doubt)
+            upcoming = dict.fromkeys(schedule.upcoming(horizon, most))
+        self._latest_deadline = max([job.deadline for job in upcoming], default=0)
+        # Choosing very many afresh is not worth it at each renewal.
+        many = 2 * len(upcoming) > _MOST_JOBS
+        self._choose_ns = engine.now_ns + engine.permit_ns // 2 if many else 0
         if upcoming:
             self._extend(horizon)
         changed = [job for job in permitted if job not in upcoming]
@@ -129,7 +140,7 @@ class Permits:
         """Start over, before slots take new numbers."""
         yield from self.renew(None)
         self._unstored_untils.clear()
-        self.until = self._stored_until = self._renew_ns = 0
+        self.until = self._stored_until = self._renew_ns = self._choose_ns = 0
 
     def _most(self, schedule: Schedule[Job]) -> int:
         """A job that must wait for a worker's answer can wait for that answer's commit too."""
