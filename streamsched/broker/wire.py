@@ -11,7 +11,10 @@ from streamsched.broker.packets import MalformedPacket, read_length
 
 _READ_BYTES = 65_536
 _WRITE_BYTES = 65_536
-_TURN_S = 0.0003  # how long one burst of input may keep timers waiting
+# How long one burst of input may keep timers waiting: a third of what it waited itself, within
+# these bounds. Otherwise busy turns would send more than the turns between them can confirm.
+_SHORTEST_TURN_S = 0.0003
+_LONGEST_TURN_S = 0.0012
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -49,7 +52,7 @@ class Wire:
         self._unfinished_write = bytearray()
         self._sent_bytes = 0
         self._when_sent: deque[tuple[int, Callable[[], None]]] = deque()
-        self._resume_due = False
+        self._paused_at: float | None = None
         self._flush_due = False
         self._blocked = False
         self._stopped = False
@@ -117,12 +120,13 @@ class Wire:
         self.flush()
 
     def _on_readable(self) -> None:
-        if not self._resume_due:
+        if self._paused_at is None:
             self._take_turn()
 
     def _take_turn(self) -> None:
-        self._resume_due = False
-        until = perf_counter() + _TURN_S
+        now = perf_counter()
+        waited, self._paused_at = now - (self._paused_at or now), None
+        until = now + max(_SHORTEST_TURN_S, min(waited / 3, _LONGEST_TURN_S))
         try:
             # Nothing more is read while whole packets wait, which bounds the buffer.
             while self._deliver(until):
@@ -133,7 +137,7 @@ class Wire:
         except Exception as error:
             self._on_error(error)
         if not self._stopped:
-            self._resume_due = True
+            self._paused_at = perf_counter()
             self._loop.call_soon(self._take_turn)
 
     def _receive(self) -> bool:

@@ -1,7 +1,6 @@
 """Results and events: words in a terminal, JSON Lines anywhere else."""
 
 import argparse
-import asyncio
 import json
 import sys
 from collections.abc import Awaitable, Callable, Mapping
@@ -11,6 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
+from streamsched.broker import event_loop
 from streamsched.cli.options import client_for
 from streamsched.client import Client
 from streamsched.protocol.messages import ListedJob, Result
@@ -44,7 +44,7 @@ def ask(
         async with client_for(arguments) as client:
             return await request(client)
 
-    answer = asyncio.run(main())
+    answer = event_loop.run(main())
     results = answer if isinstance(answer, list) else [answer]
     print_results(arguments, results)
     refused = any(result.status == "rejected" or result.fits is False for result in results)

@@ -15,6 +15,7 @@ from operator import attrgetter
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
+from streamsched.broker import event_loop
 from streamsched.cli.file_options import add_file_arguments, load_jobs
 from streamsched.cli.options import add_connection_arguments, client_for, positive
 from streamsched.cli.output import EXIT_REFUSED, describe_result, note, print_json
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    summary = asyncio.run(_replay(arguments, load_jobs(arguments)))
+    summary = event_loop.run(_replay(arguments, load_jobs(arguments)))
     if arguments.json:
         print_json(summary)
     else:

@@ -23,7 +23,6 @@ class Changes:
     def seal(self) -> Tables:
         sealed = dict(self.tables)
         self.tables.clear()
-        self.lanes.clear()
         self.batch += 1
         self.awaited, self.bytes = False, 0
         return sealed

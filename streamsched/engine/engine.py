@@ -20,6 +20,7 @@ from streamsched.settings.lanes import EngineSettings
 
 # A smaller step back is waited out, so that no slot number is used twice.
 _CLOCK_STEP_NS = SECOND_NS
+_MANY_LANES = 100
 _FINISHED = object()
 
 
@@ -98,7 +99,10 @@ class Engine:
     def tick(self) -> str | None:
         """Serve one wall lane that is due, if there is one."""
         if (name := self.lanes.timers.pop(self.context.now_ns)) is not None:
+            self.context.crowded = self.lanes.timers.crowded
+            self.context.many_busy = self.lanes.timers.busy_lanes > _MANY_LANES
             self._work(self.lanes.open[name])
+            self.context.crowded = False
         return name
 
     def work(self) -> str | None:
@@ -153,10 +157,17 @@ class Engine:
         changes = self.context.changes
         return bool(changes.tables or changes.lanes or changes.awaited)
 
-    def seal(self) -> Batch:
-        context, changes, reader = self.context, self.context.changes, self._reader
-        for name in changes.lanes:
+    def write_lane_rows(self, most: int) -> None:
+        changes = self.context.changes
+        for _ in range(min(most, len(changes.lanes))):
+            name = changes.lanes.pop()
             changes.tables[rows.LANES][name] = self.lanes.open[name].row()
+
+    def seal(self, *, whole: bool = True) -> Batch:
+        """A commit must end with a `whole` batch. Others leave out the lanes' own rows."""
+        context, changes, reader = self.context, self.context.changes, self._reader
+        if whole:
+            self.write_lane_rows(len(changes.lanes))
         if changes.tables:
             seqs = reader.stray_seq, reader.unopened_seq
             # While a step back is waited out, the skew is given as of `latest_ns`.

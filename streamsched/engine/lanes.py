@@ -4,7 +4,7 @@ from collections import OrderedDict
 from heapq import heappop, heappush, heapreplace
 from itertools import count
 
-from streamsched.engine.context import Context
+from streamsched.engine.context import LONG_SLOT_NS, Context
 from streamsched.engine.lane import Lane
 from streamsched.engine.status_queue import StatusQueue
 from streamsched.engine.timers import Timers
@@ -56,6 +56,10 @@ class Lanes:
         return bool(self._leaving)
 
     @property
+    def short_slot_is_leaving(self) -> bool:
+        return bool(self._leaving) and self._leaving[0][0] < LONG_SLOT_NS
+
+    @property
     def any_held_up(self) -> bool:
         return bool(self._held_up)
 
@@ -74,6 +78,9 @@ class Lanes:
             if handed:
                 self._context.changes.lanes.add(lane.name)
                 self.statuses.changed(lane.name)
+                if lane.ends_its_tick and lane.name in self.working:
+                    del self.working[lane.name]
+                    self.work(lane)  # so that its row is written once
                 return True
         return False
 

@@ -90,7 +90,8 @@ class Outbox:
             self.stored[key] = message
             changes.tables[rows.OUTBOX][key] = rows.write_outgoing(message)
             changes.bytes += len(message.body)
-        message.batch, changes.awaited = changes.batch, True
+            changes.awaited = True
+        message.batch = changes.batch
         self._staged.append(message)
 
     def release(self, batch: int) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from itertools import compress
 from operator import ne
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NotRequired, TypedDict, TypeVar
 
 from streamsched.engine.job import NO_OPTIONS, UNTRIED, Job, Options, Progress, Series, Stage
 from streamsched.engine.messages import Outgoing, Received
@@ -69,9 +69,7 @@ class ServiceRow(NamedTuple):
     intake: Sequence[str] = ()  # the filters that the session may be subscribed to
 
 
-class LaneRow(NamedTuple):
-    """Stored as an object."""
-
+class LaneRow(TypedDict):
     clock: str
     slot_ticks: int
     now: int
@@ -80,12 +78,13 @@ class LaneRow(NamedTuple):
     seqs: dict[str, int]
     counts: dict[str, int]
     controls: dict[str, Any]
-    permit_until: int = 0  # permitted jobs may have used any slot before this
-    skipped_seqs: int = 0  # dispatch seqs that they may have used, over all crashes
-    machines_used: int = 0  # in slot `now`, of a stream or manual lane
-    rescaling: bool = False  # some jobs' rows may still count in slots of another length
-    rotation: tuple[int, int | None] = (0, None)  # the next machine, and one passed over
-    limits: str = ""  # the rates and machines that `foretold` was proved under
+    permit_until: NotRequired[int]  # permitted jobs may have used any slot before this
+    skipped_seqs: NotRequired[int]  # dispatch seqs that they may have used, over all crashes
+    machines_used: NotRequired[int]  # in slot `now`, of a stream or manual lane
+    passed_over: NotRequired[int | None]  # a machine that is still free in that slot
+    next_machine: NotRequired[int]
+    rescaling: NotRequired[bool]  # some jobs' rows may still count in slots of another length
+    limits: NotRequired[str]  # the rates and machines that `foretold` was proved under
 
 
 class SentRow(NamedTuple):

@@ -11,10 +11,14 @@ from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
 
 # A change that no one waits for, such as a confirmation, rides with the next commit if it can.
 _LINGER_NS = 15 * MILLISECOND_NS
+_LINGER_A_LANE_NS = MILLISECOND_NS // 2
+_LINGERING_BYTES = 768 * 1024
 _LAG_NS = 2 * MILLISECOND_NS
 # A permit must outlast the slowest commit, but the longer it is the more a crash leaves in doubt.
 _PERMIT_IN_USUAL_COMMITS = 40
 _PERMIT_IN_SLOWEST_COMMITS = 3
+# Longer permits are renewed less often, which counts where many lanes are busy.
+_PERMIT_A_LANE_NS = 2 * MILLISECOND_NS
 _LONGEST_PERMIT_NS = 3 * SECOND_NS
 
 
@@ -59,15 +63,17 @@ class Committer:
             return now_ns
         if self.settled:
             return None
-        if self._sealed or not context.dispatching:
+        if not context.dispatching or store.staged_bytes > _LINGERING_BYTES:
             return now_ns
         if self._changed_ns is None or self._changed_ns > now_ns:
             self._changed_ns = now_ns
-        return self._changed_ns + _LINGER_NS
+        # With many busy lanes, waiting longer lets one row of each cover several of its slots.
+        crowd_ns = self._engine.lanes.timers.busy_lanes * _LINGER_A_LANE_NS
+        return self._changed_ns + max(_LINGER_NS, min(crowd_ns, context.permit_ns // 4))
 
-    def seal(self) -> None:
+    def seal(self, *, whole: bool = False) -> None:
         self._awaited |= self._engine.context.changes.awaited
-        batch = self._engine.seal()
+        batch = self._engine.seal(whole=whole)
         self._sealed = batch.number
         self._tokens += batch.tokens
         if batch.changes:
@@ -84,7 +90,7 @@ class Committer:
             await self._commit()
 
     async def _commit(self) -> None:
-        self.seal()
+        self.seal(whole=True)
         self.committed_ns = self._engine.context.now_ns
         batch, tokens = self._sealed, self._tokens
         self._sealed, self._tokens, self._awaited, self._changed_ns = 0, [], False, None
@@ -106,6 +112,7 @@ class Committer:
         wanted_ns = max(
             SHORTEST_PERMIT_NS,
             min(SECOND_NS, self._usual_ns * _PERMIT_IN_USUAL_COMMITS),
+            min(2 * SECOND_NS, self._engine.lanes.timers.busy_lanes * _PERMIT_A_LANE_NS),
             self._slowest_ns * _PERMIT_IN_SLOWEST_COMMITS,
         )
         self._engine.context.permit_ns = min(wanted_ns, _LONGEST_PERMIT_NS)

@@ -24,6 +24,7 @@ from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
 _SLICE_NS = 3 * MILLISECOND_NS
 # Slots can come so thick that other work never fits between them. It then gets a little anyway.
 _PATIENCE_NS = 4 * MILLISECOND_NS
+_CROWD_PATIENCE_NS = 50 * MILLISECOND_NS
 _RATION_NS = MILLISECOND_NS // 2
 # An event loop's timers may be a millisecond late, so the last stretch is a plain sleep.
 _EARLY_WAKE_NS = 3 * MILLISECOND_NS // 2
@@ -32,7 +33,9 @@ _LONG_STEP_NS = 8 * MILLISECOND_NS
 _LONG_SEAL_BYTES = MEBIBYTE // 2
 _SURVEY_INTERVAL_NS = SECOND_NS
 _TURNS_A_COPY_WHEN_BUSY = 4
-_MESSAGES_A_TURN = 128
+_LANE_ROWS_A_TURN = 200
+_TURNS_BEFORE_A_COMMIT = 64
+_MESSAGES_A_LOOK = 16
 # With this much waiting for a slow disk, clean-up pauses, and then reading.
 _COPYING_STAGED_BYTES = MEBIBYTE
 _READING_STAGED_BYTES = 4 * MEBIBYTE
@@ -106,6 +109,7 @@ class Loop:
         self._waits_for_slot = False
         self._survey: Iterator[int] | None = None
         self._copy_turns = 0
+        self._commit_put_off = 0
         self._surveyed_bytes = 0
         self._surveyed_ns = 0
         self._slow_steps: dict[str, int] = {}
@@ -222,6 +226,13 @@ class Loop:
                 break
             now_ns = self._timed("tick", lane, now_ns)
             self._just_ticked, self._waits_for_slot = True, False
+        if context.dispatching and engine.lanes.timers.crowded:
+            # A slot is lost unless it is taken in its first half, but may be sent a little later.
+            if engine.lanes.short_slot_is_leaving:
+                self._publish()
+            if 0 <= now_ns - (self._put_off_ns or now_ns) < _CROWD_PATIENCE_NS:
+                self._put_off_ns = self._put_off_ns or now_ns
+                return
         self._publish()
         now_ns = self._now()
         pressed = self._slot_is_near(now_ns)
@@ -234,12 +245,18 @@ class Loop:
         now_ns = context.now_ns
         if (beat_ns := self._next_heartbeat_ns()) is not None and beat_ns <= now_ns:
             engine.save_time()
-        if (
-            (due_ns := self.committer.due_ns(now_ns)) is not None
-            and due_ns <= now_ns
-            and (context.changes.bytes <= BULKY_BYTES or self._seal())
-        ):
-            self.committer.started_ns = now_ns
+        if (due_ns := self.committer.due_ns(now_ns)) is not None and due_ns <= now_ns:
+            self._start_commit(now_ns)
+
+    def _start_commit(self, now_ns: int) -> None:
+        """Or get a step nearer to it, if it would take too long in one."""
+        engine, changes = self.engine, self.engine.context.changes
+        if len(changes.lanes) > _LANE_ROWS_A_TURN and self._commit_put_off < _TURNS_BEFORE_A_COMMIT:
+            self._commit_put_off += 1
+            engine.write_lane_rows(_LANE_ROWS_A_TURN)
+            self._seal()
+        elif changes.bytes <= BULKY_BYTES or self._seal():
+            self._commit_put_off, self.committer.started_ns = 0, now_ns
             self._host.start(self._write())
 
     def _wake(self) -> int:
@@ -337,7 +354,12 @@ class Loop:
         if publisher is None or not (delivery.can_send(publisher.room) and self._entitled()):
             return
         now_ns, steady_ns = self._host.now_ns(), self._steady_ns()
-        for room in range(publisher.room, 0, -1)[:_MESSAGES_A_TURN]:
+        started_ns = now_ns
+        for number, room in enumerate(range(publisher.room, 0, -1), 1):
+            if not number % _MESSAGES_A_LOOK:
+                now_ns, steady_ns = self._host.now_ns(), self._steady_ns()
+                if not 0 <= now_ns - started_ns < _SLICE_NS:
+                    break
             if (message := delivery.next_message(now_ns, steady_ns, room)) is None:
                 break
             publisher.publish(

@@ -64,8 +64,9 @@ def test_an_answer_that_came_in_time_counts(flooded):
 
 def test_a_timeout_waits_for_an_answer_that_is_held_up_in_the_inbox():
     rig = Rig(settings={"lanes": {"a": {"ack_timeout": "200ms"}}, "limits": {"max_outgoing": 1}})
+    rig.wait("20ms")
     rig.one(id="once", deadline_in="1h")
-    rig.wait("100ms")
+    rig.wait("80ms")
     rig.confirming = False
     rig.post({"op": "lookup", "id": "once"})
     rig.wait("1ms")
@@ -177,9 +178,10 @@ def test_the_lanes_of_a_template_share_its_blackouts():
 
 def test_a_lane_that_is_asked_reports_ahead_of_thousands():
     rig = TimedRig(settings={"lanes": {f"l{n}": {} for n in range(1500)} | {"a": {}}})
+    rig.wait("300ms")
     before = len(rig.sent["a/status"])
     rig.one(op="check", deadline_in=1)
-    rig.wait("250ms")
+    rig.wait("300ms")
     assert len(rig.sent["a/status"]) == before + 1
 
 
@@ -249,3 +251,16 @@ def test_a_long_message_is_not_begun_just_before_a_slot():
     assert not rig.sent["big/receipts"]
     rig.wait("1ms")
     assert rig.sent["big/receipts"] and len(rig.ran) == 1
+
+
+def test_a_crowd_of_lanes_takes_its_slots_before_any_is_sent():
+    rig = TimedRig(settings={"templates": {"l*": {}}, "lanes": {"a": {"slot": "10ms"}}})
+    for lane in range(300):
+        rig.post(*[{"release_in": "1s", "deadline_in": "1h"}] * 3, lane=f"l{lane}")
+    rig.send(*[{"release_in": "1s", "deadline_in": "1h"}] * 30)
+    rig.wait("990ms")
+    rig.charge_for_steps()
+    rig.wait("500ms")
+    slots = {rig.sent[f"l{lane}/dispatch"][0]["time"] for lane in range(300)}
+    assert slots == {"2030-01-07T12:00:01.000Z"}
+    assert [slot for _, slot in rig.ran][:5] == [100, 101, 102, 103, 104]

@@ -60,7 +60,7 @@ def assert_caught(rule, loop_class=Loop):
 
 class CommitsLast(Loop):
     def _publish(self):
-        self.committer.seal()
+        self.committer.seal(whole=True)
         self.engine.outbox.release(self.engine.context.changes.batch)
         super()._publish()
 

@@ -148,7 +148,7 @@ async def test_a_cluster_node_behind_a_token(browser, tmp_path, monkeypatch):
             await page.locator("#lanes a", has_text="far").click()
             await expect(page.locator("#lane")).to_contain_text("Node east owns this lane")
             monkeypatch.setattr(type(node.state), "notices", ["settings differ"], raising=False)
-            await expect(page.locator("h1")).to_have_text("The cluster needs a look")
+            await expect(page.locator("h1")).to_have_text("This node needs a look")
             await expect(page.locator("#notices")).to_have_text("settings differ")
             node.state.problem = "NATS has no <quorum>"
             await expect(page.locator("#explanation")).to_have_text("NATS has no <quorum>")

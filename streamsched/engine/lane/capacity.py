@@ -28,6 +28,10 @@ class Controls:
     # For each changed setting: the value in force, and the configured one that it overrides.
     overrides: dict[str, tuple[Any, Any]] = field(default_factory=dict)
 
+    @property
+    def any_set(self) -> bool:
+        return bool(self.paused or self.until or self.held_until or self.overrides)
+
 
 class Capacity:
     def __init__(self, lane: LaneContext) -> None:

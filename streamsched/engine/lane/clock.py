@@ -95,7 +95,8 @@ class Clock:
         refills = _CHORES_A_STEP
         while True:
             slot, into_ns = divmod(engine.now_ns, slot_ns)
-            self._lose(slot)
+            if slot > backlog.schedule.now:
+                self._lose(slot)
             if self._alarms_must_wait():
                 return
             if not self._do_chore(slot):
@@ -112,7 +113,6 @@ class Clock:
                 self._lose(slot + 1)
             else:
                 yield from self._dispatcher.run(slot + 1)
-                self.eventful |= bool(self._dispatcher.leaving)
         self.eventful |= backlog.settle_one()
 
     def renew_permits(self) -> Steps:
@@ -127,6 +127,11 @@ class Clock:
         if schedule.unsettled:
             return now_ns
         event = schedule.next_event()
+        if self._lane.engine.many_busy and event is not None and not self._meter.active:
+            # A tick only to note that a slot is lost would cost another lane its own.
+            usable = (now_ns + slot_ns // 2) // slot_ns
+            if event < usable:
+                event = earliest(usable, schedule.next_deadline())
         renewal_ns = self._permits.next_renewal_ns(None if paused else event)
         if event is not None and slot_ns < _IDLE_LOOK_NS and self._is_stopped():
             event = earliest(
@@ -237,9 +242,9 @@ class Clock:
         return self._capacity.controls.paused or self._workers.room == 0
 
     def _do_chore(self, slot: int) -> bool:
-        backlog = self._backlog
+        backlog, dispatcher = self._backlog, self._dispatcher
         return (
-            self._dispatcher.take_back_one()
+            (bool(dispatcher.leaving) and dispatcher.take_back_one())
             or self._workers.time_out_one(slot)
             or backlog.schedule.release_some()
             or backlog.expire_one(slot)

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from streamsched.engine import rows
-from streamsched.engine.context import Context
+from streamsched.engine.context import LONG_SLOT_NS, Context
 from streamsched.engine.lane import admission, control, recovery, requests
 from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Arrival, Fields, Steps
 from streamsched.engine.lane.parts import Parts
@@ -46,11 +46,12 @@ class Lane:
     def __init__(self, name: str, settings: LaneSettings, engine: Context) -> None:
         self.name = name
         self.wall = settings.clock == "wall"
+        self.ends_its_tick = False  # it has taken its slot, and put off the rest
         self._parts = Parts(name, settings, engine)
         self._tasks: deque[Steps] = deque()
 
-    def restore(self, row: dict[str, Any], tables: Tables, stored_ns: int) -> None:
-        recovery.restore(self._parts, rows.LaneRow(**row), tables, stored_ns)
+    def restore(self, row: rows.LaneRow, tables: Tables, stored_ns: int) -> None:
+        recovery.restore(self._parts, row, tables, stored_ns)
 
     def follow_settings(self) -> None:
         """Declare the recurring jobs of the config file."""
@@ -168,7 +169,7 @@ class Lane:
         if self._parts.jobs.permitted:
             self._tasks.append(self._parts.clock.leave_slots("lost_slots"))
 
-    def row(self) -> dict[str, Any]:
+    def row(self) -> rows.LaneRow:
         return recovery.lane_row(self._parts)
 
     def rows(self) -> Iterator[Row]:
@@ -200,6 +201,10 @@ class Lane:
     def _tick(self) -> Steps:
         parts = self._parts
         yield from parts.clock.tick()
+        if parts.lane.engine.crowded and self.slot_ns >= LONG_SLOT_NS:
+            self.ends_its_tick = True
+            yield
+            self.ends_its_tick = False
         if parts.permits.renewal_is_due:
             yield from parts.clock.renew_permits()
 

@@ -109,7 +109,7 @@ class Permits:
     def renew(self, schedule: Schedule[Job] | None) -> Steps:
         """Permit just the jobs that are coming up; with no `schedule`, none."""
         engine, permitted, horizon = self._engine, self._jobs.permitted, self._horizon()
-        self._renew_ns = engine.now_ns + engine.permit_ns // _RENEWALS
+        self._renew_ns = engine.now_ns + engine.permit_ns // (2 if engine.many_busy else _RENEWALS)
         if self._newcomers:
             stored = self._changes.stored
             self._newcomers = {job for job in self._newcomers if permitted.get(job, 0) > stored}

@@ -2,7 +2,6 @@
 
 from dataclasses import asdict
 from operator import attrgetter
-from typing import Any
 
 from streamsched.engine import rows
 from streamsched.engine.changes import Changes
@@ -17,32 +16,34 @@ from streamsched.journal.tables import Tables
 from streamsched.protocol.parsing import Refusal
 from streamsched.protocol.timebase import Timebase
 
-_UNTOUCHED = Controls()
-
 
 class LaneConflict(StreamschedError):
     """The settings ask for something that would lose or misread stored work."""
 
 
-def lane_row(parts: Parts) -> dict[str, Any]:
-    lane, controls = parts.lane, parts.capacity.controls
-    machines = parts.dispatcher.machines
-    return LaneRow(
-        lane.settings.clock,
-        lane.timebase.slot_ticks,
-        parts.backlog.now,
-        parts.jobs.arrivals,
-        parts.backlog.foretold,
-        dict(parts.writer.seqs),
-        dict(lane.counts),
-        asdict(controls) if controls != _UNTOUCHED else {},
-        parts.permits.until,
-        parts.writer.skipped_seqs,
-        0 if lane.wall else machines.used,
-        parts.clock.rescaling,
-        (machines.next, None if lane.wall else machines.passed_over),
-        _limits(parts),
-    )._asdict()
+def lane_row(parts: Parts) -> LaneRow:
+    lane, controls, machines = parts.lane, parts.capacity.controls, parts.dispatcher.machines
+    row: LaneRow = {
+        "clock": lane.settings.clock,
+        "slot_ticks": lane.timebase.slot_ticks,
+        "now": parts.backlog.schedule.now,
+        "arrivals": parts.jobs.arrivals,
+        "foretold": parts.backlog.foretold,
+        "seqs": parts.writer.seqs.copy(),
+        "counts": dict(lane.counts),
+        "controls": asdict(controls) if controls.any_set else {},
+    }
+    if lane.wall:
+        row["permit_until"], row["skipped_seqs"] = parts.permits.until, parts.writer.skipped_seqs
+    elif machines.used:
+        row["machines_used"], row["passed_over"] = machines.used, machines.passed_over
+    if machines.next:
+        row["next_machine"] = machines.next
+    if parts.clock.rescaling:
+        row["rescaling"] = True
+    if parts.backlog.limited is not None:
+        row["limits"] = _limits(parts)
+    return row
 
 
 def discard(name: str, tables: Tables, changes: Changes, why: str) -> None:
@@ -68,22 +69,22 @@ def discard(name: str, tables: Tables, changes: Changes, why: str) -> None:
 def restore(parts: Parts, row: LaneRow, tables: Tables, stored_ns: int) -> None:
     """Refill a new lane from the journal, taking its tables out of `tables`."""
     lane = parts.lane
-    parts.jobs.arrivals = row.arrivals
-    parts.writer.restore(row.seqs, tables.pop(lane.tables.seqs, {}), row.skipped_seqs)
-    lane.counts.update(row.counts)
-    if (row.clock == "wall") != lane.wall:
-        why = f"has a {lane.settings.clock} clock, not {row.clock}"
+    parts.jobs.arrivals = row["arrivals"]
+    parts.writer.restore(row["seqs"], tables.pop(lane.tables.seqs, {}), row.get("skipped_seqs", 0))
+    lane.counts.update(row["counts"])
+    if (row["clock"] == "wall") != lane.wall:
+        why = f"has a {lane.settings.clock} clock, not {row['clock']}"
         discard(lane.name, tables, lane.engine.changes, why)
         return
-    parts.capacity.restore(Controls(**row.controls))
-    lane.timebase = Timebase(lane.wall, row.slot_ticks)
+    parts.capacity.restore(Controls(**row["controls"]))
+    lane.timebase = Timebase(lane.wall, row["slot_ticks"])
     jobs = _restore_tables(parts, tables)
-    for job in jobs if row.rescaling else ():
-        job.renumber(job.window, lane.timebase, row.now, None)
+    for job in jobs if row.get("rescaling", False) else ():
+        job.renumber(job.window, lane.timebase, row["now"], None)
         parts.jobs.save(job)
     _restore_backlog(parts, row, jobs)
-    if lane.wall and (slot_ns := parts.capacity.setting("slot_ns")) != row.slot_ticks:
-        _rescale(parts, slot_ns, max(stored_ns, (parts.backlog.now - 1) * row.slot_ticks))
+    if lane.wall and (slot_ns := parts.capacity.setting("slot_ns")) != row["slot_ticks"]:
+        _rescale(parts, slot_ns, max(stored_ns, (parts.backlog.now - 1) * row["slot_ticks"]))
     _enforce_forwarding(parts)
     finish(fail_unaffordable(parts))
 
@@ -109,8 +110,6 @@ def declare_configured(parts: Parts) -> None:
 
 
 def _limits(parts: Parts) -> str:
-    if parts.backlog.limited is None:
-        return ""
     rates = parts.meter.rates
     names = [limit.name for limit in (*rates.jobs, *rates.cost, *rates.group)]
     return f"{parts.backlog.schedule.calendar.machines} {' '.join(names)}"
@@ -151,25 +150,30 @@ def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
         doubts = [job for job in away if job.stage is not Stage.AWAITING_ACK]
         parts.meter.charge_doubts(doubts, parts.lane.steady(backlog.now_ticks))
     finish(parts.meter.set_rates(rates))
-    finish(backlog.plan(row.now))
+    finish(backlog.plan(row["now"]))
     for job in sorted(away, key=lambda job: job.progress.answer_by):
         if job.stage is Stage.AWAITING_ACK:
-            parts.workers.restore(job, backlog.now_ticks + bool(row.machines_used))
-    dispatcher.machines.next, dispatcher.machines.passed_over = row.rotation
-    if row.machines_used:
-        dispatcher.machines.used = row.machines_used
-        finish(dispatcher.run(row.now + 1))
+            parts.workers.restore(job, backlog.now_ticks + bool(row.get("machines_used", 0)))
+    dispatcher.machines.next, dispatcher.machines.passed_over = (
+        row.get("next_machine", 0),
+        row.get("passed_over"),
+    )
+    if row.get("machines_used", 0):
+        dispatcher.machines.used = row.get("machines_used", 0)
+        finish(dispatcher.run(row["now"] + 1))
         while backlog.schedule.unsettled:
             backlog.schedule.settle()
     # Under limits, a fresh look may prove more than the last one did.
-    unchanged = row.limits and row.limits == _limits(parts)
-    backlog.warn_beyond(row.foretold, "limits" if unchanged else "configured")
+    unchanged = backlog.limited is not None and row.get("limits") == _limits(parts)
+    backlog.warn_beyond(row["foretold"], "limits" if unchanged else "configured")
     if permitted := [job for job in away if job.stage is Stage.LEAVING]:
-        _spend_permits(parts, permitted, max(row.foretold, backlog.foretold))
-        backlog.lose(row.permit_until, "paused" if parts.capacity.controls.paused else "lost_slots")
+        _spend_permits(parts, permitted, max(row["foretold"], backlog.foretold))
+        backlog.lose(
+            row.get("permit_until", 0), "paused" if parts.capacity.controls.paused else "lost_slots"
+        )
     for job in away:
         if job.stage is Stage.UNCONFIRMED:
-            dispatcher.doubt(job, row.now)
+            dispatcher.doubt(job, row["now"])
 
 
 def _spend_permits(parts: Parts, permitted: list[Job], foretold: int) -> None:

@@ -69,7 +69,7 @@ function verdict() {
   if (paused.length) return ["warn", `${count(paused.length, "lane is", "lanes are")} paused`, named.join(" · ")];
   const pending = lanes.reduce((sum, lane) => sum + (lane.pending ?? 0), 0);
   const here = `${count(lanes.length - away.length, "lane")}, ${count(pending, "job")} pending, no miss in sight.`;
-  if (node.notices.length) return ["warn", "The cluster needs a look", here];
+  if (node.notices.length) return ["warn", "This node needs a look", here];
   if (!away.length) return ["ok", "All is well", here];
   return ["ok", "All is well on this node", `${here} ${count(away.length, "lane runs", "lanes run")} elsewhere.`];
 }
