@@ -10,7 +10,7 @@ BULKY_BYTES = 128 * 1024
 class Changes:
     def __init__(self) -> None:
         self.tables = new_changes()
-        self.lanes: set[str] = set()  # those whose own row is out of date
+        self.lanes: dict[str, None] = {}  # those whose own row is out of date
         self.batch = 1  # the number that these will be sealed under
         self.stored = 0  # the last batch that is durable
         self.awaited = False  # whether a message, a PUBACK or a dispatch waits for these

@@ -149,7 +149,7 @@ class Engine:
         # A busy lane is reported when its work ends.
         if name is not None and not (lane := self.lanes.open[name]).busy:
             lane.report(self.settings.node)
-            self.context.changes.lanes.add(name)
+            self.context.changes.lanes[name] = None
         return name or ""
 
     @property
@@ -160,7 +160,7 @@ class Engine:
     def write_lane_rows(self, most: int) -> None:
         changes = self.context.changes
         for _ in range(min(most, len(changes.lanes))):
-            name = changes.lanes.pop()
+            name, _ = changes.lanes.popitem()
             changes.tables[rows.LANES][name] = self.lanes.open[name].row()
 
     def seal(self, *, whole: bool = True) -> Batch:

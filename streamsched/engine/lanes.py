@@ -30,7 +30,7 @@ class Lanes:
 
     def touch(self, lane: Lane) -> None:
         """Note that a lane has changed."""
-        self._context.changes.lanes.add(lane.name)
+        self._context.changes.lanes[lane.name] = None
         self.statuses.changed(lane.name)
         if not lane.wall or lane in self._unarmed:
             return
@@ -47,7 +47,7 @@ class Lanes:
 
     def work(self, lane: Lane) -> None:
         if (lane.busy or self._context.dispatching) and lane.work():
-            self._context.changes.lanes.add(lane.name)
+            self._context.changes.lanes[lane.name] = None
             self.statuses.changed(lane.name)
         self._arm(lane)
 
@@ -76,7 +76,7 @@ class Lanes:
                     self._held_up[lane.name] = lane
                     self._set_timer(lane)
             if handed:
-                self._context.changes.lanes.add(lane.name)
+                self._context.changes.lanes[lane.name] = None
                 self.statuses.changed(lane.name)
                 if lane.ends_its_tick and lane.name in self.working:
                     del self.working[lane.name]

@@ -94,7 +94,7 @@ class MessageReader:
             self._answer_unopened(name, results, with_status=checked)
             return
         lane.receipt(results, unreadable=unreadable)
-        self._context.changes.lanes.add(name)
+        self._context.changes.lanes[name] = None
         if unreadable:
             self._lanes.touch(lane)
         if checked:

@@ -230,7 +230,8 @@ class Loop:
             # A slot is lost unless it is taken in its first half, but may be sent a little later.
             if engine.lanes.short_slot_is_leaving:
                 self._publish()
-            if 0 <= now_ns - (self._put_off_ns or now_ns) < _CROWD_PATIENCE_NS:
+            patient = 0 <= now_ns - (self._put_off_ns or now_ns) < _CROWD_PATIENCE_NS
+            if patient and not engine.lanes.any_held_up:
                 self._put_off_ns = self._put_off_ns or now_ns
                 return
         self._publish()

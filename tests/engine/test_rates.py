@@ -254,12 +254,35 @@ def test_a_crash_just_before_a_release_takes_little_of_a_limit_that_lasts():
 
 def test_distance_from_the_broker_does_not_lengthen_each_window():
     rig = Rig(rate="1/100ms")
-    rig.send(*jobs(9))
-    while len(rig.dispatches) < 9:
+    rig.send(*jobs(12))
+    while len(rig.dispatches) < 12:
         rig.confirming, sent = False, len(rig.dispatches)
         while len(rig.dispatches) == sent:
             rig.wait("1ms")
         rig.wait("30ms")
         rig.confirming = True
         rig.wait(0)
-    assert gaps(rig) == [0.13] + [0.101] * 7
+    assert gaps(rig) == [0.13] * 7 + [0.101] * 4
+
+
+def test_one_stall_over_many_dispatches_is_not_taken_for_distance():
+    rig = Rig(rate="20/300ms")
+    rig.confirming = False
+    rig.send(*jobs(40))
+    rig.wait("100ms")
+    rig.confirming = True
+    rig.wait("295ms")
+    assert len(rig.dispatches) == 20
+    rig.wait("10ms")
+    assert len(rig.dispatches) == 40
+
+
+def test_an_ordered_job_waits_until_the_end_of_the_one_before_is_stored():
+    rig = Rig(rate="9/100ms", ordered=True, ack_timeout="20ms", max_attempts=1)
+    rig.send(*({"id": name, "group": "door", "deadline_in": "1m"} for name in ("open", "close")))
+    rig.committing = False
+    rig.wait("50ms")
+    assert [each["id"] for each in rig.dispatches] == ["open"]
+    rig.committing = True
+    rig.wait("5ms")
+    assert [each["id"] for each in rig.dispatches] == ["open", "close"]

@@ -12,27 +12,20 @@ EXAMPLE = REPOSITORY / "examples" / "jobs.csv"
 HEAD = "id,release,deadline\n"
 
 
-def public_data(name):
-    path = REPOSITORY.parent / "shared" / "data" / name
-    if not path.exists():
-        pytest.skip(f"the public data file {name} is not beside this checkout")
-    return path
-
-
-def test_all_official_yogurt_answers(check):
-    lines = public_data("yogurt/set1.in").read_text().splitlines()[1:]
+def test_all_official_yogurt_answers(check, shared_data):
+    lines = (shared_data / "yogurt/set1.in").read_text().splitlines()[1:]
     answers = []
     for case, (sizes, deadlines) in enumerate(zip(lines[::2], lines[1::2], strict=True), 1):
         content = "\n".join(["deadline", *deadlines.split()])
         result = check(content, "--machines", sizes.split()[1], "--json").json
         answers.append(f"Case #{case}: {result['on_time']}")
     assert len(answers) == 100
-    assert answers == public_data("yogurt/set1.ans").read_text().splitlines()
+    assert answers == (shared_data / "yogurt/set1.ans").read_text().splitlines()
 
 
 @pytest.mark.parametrize(("machines", "code", "missed"), [(1, 1, 217), (2, 0, 0)])
-def test_azure_jobs(check, machines, code, missed):
-    outcome = check(public_data("azure-code/jobs.csv"), "--machines", machines, "--json")
+def test_azure_jobs(check, shared_data, machines, code, missed):
+    outcome = check(shared_data / "azure-code/jobs.csv", "--machines", machines, "--json")
     result = outcome.json
     assert (outcome.code, len(result["missed"]), result["on_time"]) == (code, missed, 8819 - missed)
     assert result["fewest_machines"] == 2

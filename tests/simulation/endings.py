@@ -92,6 +92,9 @@ def the_newest_with_a_key_wins(lane):
         for item in message.items:
             if "key" in item:
                 rank[item["id"]] = len(rank)
+    for name, job in lane.jobs.items():
+        for answer in job.replaced_by if name in rank else ():
+            lane.require(rank[name] < rank[answer.item["id"]], "an older job replaces", answer)
     for dispatch in lane.dispatches:
         if dispatch["id"] in rank:
             earlier = newest.setdefault(dispatch["key"], dispatch)

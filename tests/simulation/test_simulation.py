@@ -60,7 +60,8 @@ def assert_caught(rule, loop_class=Loop):
 
 class CommitsLast(Loop):
     def _publish(self):
-        self.committer.seal(whole=True)
+        if self.engine.has_changes:
+            self.committer.seal(whole=True)
         self.engine.outbox.release(self.engine.context.changes.batch)
         super()._publish()
 
@@ -118,7 +119,12 @@ def _makes_up_lost_slots(clock, tick=Clock.tick):
 @pytest.mark.parametrize(
     ("owner", "name", "sabotage", "rule"),
     [
-        (Clock, "tick", _makes_up_lost_slots, ("a burst", "published outside")),
+        (
+            Clock,
+            "tick",
+            _makes_up_lost_slots,
+            ("a burst", "published outside", "a slot runs twice"),
+        ),
         (Clock, "set_back", _no_steps, ("a freeze", "a receipt gives the wrong window")),
         (Backlog, "supersede", _nothing, "a job runs after its successor"),
         (Backlog, "replan", _no_steps, "a job runs in a pause"),
@@ -126,7 +132,7 @@ def _makes_up_lost_slots(clock, tick=Clock.tick):
         (Permits, "covers", lambda *_: True, ("a seq is used twice", "attempts do not rise")),
         (Meter, "next_free", lambda _meter, _job, now: now, "a limit is exceeded"),
         (Meter, "restore", _nothing, ("a limit is exceeded", "recovery")),
-        (RecentRequests, "key_refused", _nothing, "a job runs after its successor"),
+        (RecentRequests, "key_refused", _nothing, "an older job replaces"),
         (Scheduler, "_blocking_view", _nothing, "a warning names a cause that did not occur"),
     ],
 )

@@ -187,6 +187,8 @@ class LaneUser:
         elif self.plan.plain_span and random.random() < 0.4:
             body, topic = b"%d" % users.number(), f"paced/{name}/{random.choice('mn')}"
             users.post(Inbound(name, "intake", [], body, topic=topic))
+        elif feature in self._uses and feature == "key":
+            self._update_a_key_twice()
         elif feature in self._uses and feature == "nonsense":
             users.post(Inbound(name, "jobs", [], random.choice((b"{", b"[]", b"nul"))))
         else:
@@ -194,6 +196,15 @@ class LaneUser:
             message = users.send(name, "jobs", items)
             if random.random() < 0.05 and all("op" not in item for item in items):
                 users.later(random.randrange(300 * MS), users.post, message)
+
+    def _update_a_key_twice(self):
+        """The first comes behind a burst, so may be refused, and is repeated after the second."""
+        users, name, key = self._users, self.plan.name, self._random.choice("xyz")
+        users.send(name, "jobs", [self._submit() for _ in range(6)])
+        first = users.send(name, "jobs", [self._submit(key)])
+        delay = self._random.randrange(150 * MS)
+        users.later(delay, lambda: users.send(name, "jobs", [self._submit(key)]))
+        users.later(delay + self._random.randrange(150 * MS), users.post, first)
 
     def wind_up(self):
         self._wishing = False  # a hold spends no attempt, so holds could go on for ever
@@ -204,7 +215,7 @@ class LaneUser:
 
     def run_out(self):
         if not self.plan.wall:
-            self._position += _FAR
+            self._position += _FAR * (4 if self.plan.max_unacked else 1)
             self._users.send(self.plan.name, "jobs", [{"op": "advance", "to": self._position}])
 
     def _item(self):
@@ -235,7 +246,7 @@ class LaneUser:
             )
         return self._submit()
 
-    def _submit(self):
+    def _submit(self, key=None):
         random, job = self._random, f"j{self._users.number()}"
         if self.plan.clock == "stream":
             self._position += random.choice((0, 0, 0, 1, 1, 2))
@@ -248,8 +259,8 @@ class LaneUser:
                 item = {name: value for name, value in item.items() if "release" not in name}
         if "rerun" in self._uses and random.random() < 0.3:
             item["rerun"] = "once"  # no repeat of it may run it again
-        if "key" in self._uses and random.random() < 0.5:
-            item["key"] = random.choice("xyz")
+        if key or ("key" in self._uses and random.random() < 0.5):
+            item["key"] = key or random.choice("xyz")
         if "forward" in self._uses and random.random() < 0.5:
             item["forward_to"] = REFUSED_TOPIC if random.random() < 0.1 else "devices/lamp"
         if (

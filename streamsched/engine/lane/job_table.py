@@ -56,6 +56,7 @@ class JobTable:
         self._table = lane.tables.jobs
         self._engine = lane.engine
         self._changes = lane.engine.changes
+        self._one_at_a_time = bool(lane.settings.ordered and lane.settings.ack_timeout)
         self._live_bytes = 0
         self._ended_bytes = 0
 
@@ -127,6 +128,8 @@ class JobTable:
         del self.live[job.id]
         self._arrivals.remove(job)
         self._let_go(job)
+        if self._one_at_a_time and job.options.group is not None:
+            self._defer_permits(job.options.group)
         at_ms = self._engine.now_ns // MILLISECOND_NS
         self._remember(job.id, rows.write_ended(job, state, at_ms, slot))
         self._ended_bytes += len(job.id)
@@ -164,6 +167,13 @@ class JobTable:
     def _row(self, job: Job) -> tuple[Any, ...]:
         payload = job.payload if len(job.payload) < LONG else self.payloads.for_row(job.payload)
         return rows.write_job(job, payload, permitted=job in self.permitted)
+
+    def _defer_permits(self, group: str) -> None:
+        """Until an ending is stored, a crash would bring that job back, behind its successor."""
+        few = self.by_group.count(group) < len(self.permitted)
+        for job in self.by_group.of(group) if few else self.permitted:
+            if job.options.group == group and job in self.permitted:
+                self.permitted[job] = self._changes.batch
 
     def _let_go(self, job: Job) -> None:
         self._live_bytes -= _size(job)

@@ -23,6 +23,8 @@ _GROUPS_SHOWN = 8
 _ROW_BYTES = 48
 # A round trip that is always longer than this is distance, and delays every message alike.
 _NEARBY_NS = MILLISECOND_NS
+# A few round trips, or many that began together, may all be slow because of one stall.
+_TRIPS_TO_PROVE_DISTANCE = 8
 _LASTING_NS = 10 * SECOND_NS
 
 
@@ -39,7 +41,9 @@ class Meter:
         self._unconfirmed: dict[int, SentRow] = {}
         self._unconfirmed_cost = 0
         self._unconfirmed_of: dict[str, int] = {}  # for each group
-        self._least_round_trip_ns = 0
+        self._least_round_trip_ns = NEVER
+        self._trips = 0  # of those that each began after the one before had ended
+        self._last_trip_ended_ns = -NEVER
         self._jobs: list[Window] = []
         self._costs: list[Window] = []
         self._groups: OrderedDict[str, list[Window]] = OrderedDict()  # least lately used first
@@ -116,10 +120,11 @@ class Meter:
         """Start a dispatch's windows, and say from when they count."""
         row = self._unconfirmed.pop(serial)
         self._count_unconfirmed(row, -1)
-        # One round trip alone may be slow for any reason, so it proves no distance.
-        least_ns, round_trip_ns = self._least_round_trip_ns, at - row.at
-        self._least_round_trip_ns = min(least_ns or round_trip_ns, round_trip_ns) or 1
-        at -= max(0, min(least_ns, round_trip_ns) - _NEARBY_NS)
+        self._least_round_trip_ns = min(self._least_round_trip_ns, at - row.at)
+        if row.at >= self._last_trip_ended_ns:
+            self._trips, self._last_trip_ended_ns = self._trips + 1, at
+        if self._trips >= _TRIPS_TO_PROVE_DISTANCE:
+            at -= max(0, self._least_round_trip_ns - _NEARBY_NS)
         self._record(serial, SentRow(at, row.cost, row.group))
         return at
 

@@ -159,7 +159,7 @@ class Permits:
             if untils and untils[-1][0] == batch:
                 untils.pop()
             untils.append((batch, until))
-            self._changes.lanes.add(self._lane.name)
+            self._changes.lanes[self._lane.name] = None
 
     def _note_commits(self) -> None:
         untils = self._unstored_untils
