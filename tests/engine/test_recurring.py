@@ -100,3 +100,13 @@ def test_an_instance_with_a_worker_does_not_come_back_after_a_cancellation():
     rig.one(op="cancel", id="p")
     rig.advance(40)
     assert slots(rig) == [0]
+
+
+@pytest.mark.parametrize("slot", ["20ms", "500ms"])
+def test_a_series_keeps_its_beat_after_a_new_slot_length(slot):
+    rig = Rig(horizon=3)
+    rig.one(op="recur", id="poll", period="1s")
+    rig.wait("2500ms")
+    rig.send({"op": "configure", "slot": slot}, channel="control")
+    rig.wait("3s")
+    assert [each["time"][17:] for each in rig.dispatches] == [f"0{n}.000Z" for n in range(1, 6)]

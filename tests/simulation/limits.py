@@ -52,10 +52,13 @@ def no_more_await_an_answer_than_allowed(lane):
 
 
 def holds_hold(lane):
-    held = 0
+    held, asked = 0, set()
     for answer in lane.answers:
         if "hold" not in answer.item or not answer.ok or (lane.plan.wall and lane.record.steps()):
             continue
+        if (wish := repr({**answer.item, "ref": None})) in asked:
+            continue  # it cannot be told from a repeat, which extends nothing
+        asked.add(wish)
         group = next((each.get("group") for each in lane.jobs[answer.item["id"]].dispatches), None)
         if answer.item["hold"] == "group" and not (group and answer.result["state"] == "pending"):
             continue

@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 from random import Random
 
+from streamsched.engine.context import SHORTEST_PERMIT_NS
 from streamsched.node.loop import Loop
 from tests.simulation.broker import Broker, Connection
 from tests.simulation.checker import check
@@ -52,6 +53,7 @@ class World:
         self._folder = None
         self._outage = None
         self._fruitless_cuts = 0
+        self._longest_permit = SHORTEST_PERMIT_NS
 
     def run(self):
         """Raise a Violation if any promise is broken."""
@@ -103,6 +105,8 @@ class World:
                     service.loop._heartbeat_ns = None  # or it would never be done
                 if service and service.wake is not None and service.wake <= timeline.now:
                     service.turn()
+                    permit_ns = service.loop.engine.context.permit_ns
+                    self._longest_permit = max(self._longest_permit, permit_ns)
                     self._maybe_compare(service)
             except Crash:
                 self._bury()
@@ -174,7 +178,7 @@ class World:
     def _bury(self):
         self._hang_up()
         # The next life must leave alone the slots that this one had permits for.
-        self._trouble("crash", self._service.loop.engine.context.permit_ns + 100 * MS)
+        self._trouble("crash", self._longest_permit + 100 * MS)
         self.tally["clean-ups"] += self._service.store.clean_ups
         self._service.close()
         self._service = None

@@ -30,7 +30,7 @@ class Controls:
 
     @property
     def any_set(self) -> bool:
-        return bool(self.paused or self.until or self.held_until or self.overrides)
+        return any((self.paused, self.until, self.relative, self.held_until, self.overrides))
 
 
 class Capacity:

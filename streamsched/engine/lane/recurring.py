@@ -40,6 +40,7 @@ class Recurring:
         self._reader = reader
         # The running series, by when each next makes an instance; None after a change to any.
         self._heap: list[tuple[int, int, int, Series]] | None = None
+        self._heap_timebase = lane.timebase
 
     def active(self, series_id: str) -> Series | None:
         series = self.series.get(series_id)
@@ -109,7 +110,8 @@ class Recurring:
     @property
     def next_refill(self) -> int | None:
         """The first slot at which an instance enters the horizon."""
-        if self._heap is None:
+        if self._heap is None or self._heap_timebase is not self._lane.timebase:
+            self._heap_timebase = self._lane.timebase
             self._heap = [self._node(each, age) for age, each in enumerate(self.running())]
             heapify(self._heap)
         return self._heap[0][0] if self._heap else None
