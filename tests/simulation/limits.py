@@ -1,6 +1,7 @@
 """Rules for rates, workers' wishes and plain messages."""
 
 from collections import Counter
+from operator import itemgetter
 
 from tests.simulation.evidence import span
 from tests.simulation.record import MS, SECOND
@@ -56,7 +57,7 @@ def holds_hold(lane):
     for answer in lane.answers:
         if "hold" not in answer.item or not answer.ok or (lane.plan.wall and lane.record.steps()):
             continue
-        if (wish := repr({**answer.item, "ref": None})) in asked:
+        if (wish := itemgetter("id", "hold", "retry_in")(answer.item)) in asked:
             continue  # it cannot be told from a repeat, which extends nothing
         asked.add(wish)
         group = next((each.get("group") for each in lane.jobs[answer.item["id"]].dispatches), None)

@@ -126,7 +126,9 @@ def no_job_waits_without_cause(lane):
             continue
         if plan.wall and not lane.record.calm(first.at - _PROMPT, first.at):
             continue
-        settled = max((each.latest for each in job.asked("amend")), default=0)
+        # On a wall lane, an arrival may be passed over until it is stored.
+        changes = job.asked("amend", "submit") if plan.wall else job.asked("amend")
+        settled = max((each.latest for each in changes), default=0)
         end = min(first["slot"], first["deadline_slot"])
         for slot in range(max(first["release_slot"], end - 50), end):
             if machines := _sure_machines(lane, slot, first, settled):

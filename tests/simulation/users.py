@@ -138,7 +138,7 @@ class LaneUser:
             config["blackouts"] = [self._blackout()]
         if "recur" in self._uses and random.random() < 0.5:
             config["recurring"] = plan.recurring = [self._recur()]
-        if not plain:
+        if not plain or random.random() < 0.5:
             self._add_limits()
         if "plain" in self._uses and "-" not in name:
             plan.plain_span, plan.latest_only = 12 * slot, random.random() < 0.5
