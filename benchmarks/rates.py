@@ -21,6 +21,7 @@ from benchmarks.stage import Jobs, Stage, backlog, load, producing, staged
 
 TRACE = AZURE.with_name("jobs-with-cost.csv")
 TRACE_SLOT_MS = 10
+MARGIN_MS = 10
 PEERS = tuple(peers.COMMANDS)
 # What each one's labels start with.
 PREFIXES = {"streamsched": ""} | {name: f"{name} " for name in PEERS}
@@ -80,7 +81,7 @@ def _breaches(label: str, plan: Plan, heard: Heard) -> Figures:
     return {f"{label}: breaches": len(sizes), f"{label}: worst breach, ms": max(sizes, default=0)}
 
 
-async def azure() -> Figures:
+async def azure(margin_ms: int = 0) -> Figures:
     if not TRACE.exists():
         print(f"skipped: {TRACE} is absent", file=sys.stderr)
         return {}
@@ -93,13 +94,19 @@ async def azure() -> Figures:
             )
             for row in csv.DictReader(file)
         ]
-    return await replay(Plan(10 * TRACE_SLOT_MS, 20, 20_000, jobs))
+    return await replay(Plan(10 * TRACE_SLOT_MS, 20, 20_000, jobs), margin_ms)
 
 
-async def replay(plan: Plan) -> Figures:
+async def azure_with_margin() -> Figures:
+    """Each is given a longer window than the receiver enforces, for delays on the way there."""
+    return await azure(MARGIN_MS)
+
+
+async def replay(plan: Plan, margin_ms: int) -> Figures:
     figures: Figures = {}
-    for prefix, heard in zip(PREFIXES.values(), await side_by_side(plan, *PREFIXES), strict=True):
-        label = f"{prefix}Azure with costs"
+    given = plan._replace(window_ms=plan.window_ms + margin_ms)
+    for prefix, heard in zip(PREFIXES.values(), await side_by_side(given, *PREFIXES), strict=True):
+        label = f"{prefix}Azure with costs, margin {margin_ms} ms"
         figures[f"{label}: deadlines missed"] = plan.misses(heard)
         figures |= _breaches(label, plan, heard)
     return figures
@@ -182,5 +189,11 @@ async def _group_costs(groups: int) -> dict[str, tuple[float, float]]:
 
 
 if __name__ == "__main__":
-    benchmarks = {each.__name__: each for each in (share, idle, groups, azure)}
-    report.main("python -m benchmarks.rates", __doc__, benchmarks, PEERS, once=("azure",))
+    benchmarks = {each.__name__: each for each in (share, idle, groups, azure, azure_with_margin)}
+    report.main(
+        "python -m benchmarks.rates",
+        __doc__,
+        benchmarks,
+        PEERS,
+        once=("azure", "azure_with_margin"),
+    )
