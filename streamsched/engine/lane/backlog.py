@@ -94,9 +94,7 @@ class Backlog:
                 limited.occupy(job)
             if not number % JOBS_A_STEP:
                 yield
-        while schedule.unsettled:
-            schedule.settle()
-            yield
+        yield from self.settle_silently()
 
     def replan(self, cause: str, now: int | None = None) -> Steps:
         with self.rearranging() as foretold:
@@ -113,9 +111,7 @@ class Backlog:
                     self.schedule.place(job)
                     self._jobs.save(job)
                 yield
-            while self.schedule.unsettled:
-                self.schedule.settle()
-                yield
+            yield from self.settle_silently()
         self.warn_beyond(foretold, "held")
 
     def require_affordable(self, cost: int) -> None:
@@ -127,6 +123,12 @@ class Backlog:
         misses = self.schedule.unavoidable_misses - foretold
         if misses > 0 and (witness := self.schedule.overfull_window()):
             self._warn(None, cause, witness, misses)
+
+    def settle_silently(self) -> Steps:
+        """Do all of the schedule's put-off work. The caller warns, with `warn_beyond`."""
+        while self.schedule.unsettled:
+            self.schedule.settle()
+            yield
 
     def settle_one(self) -> bool:
         """Do a piece of the schedule's put-off work, and say whether there was any."""

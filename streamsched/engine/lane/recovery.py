@@ -151,18 +151,18 @@ def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
         parts.meter.charge_doubts(doubts, parts.lane.steady(backlog.now_ticks))
     finish(parts.meter.set_rates(rates))
     finish(backlog.plan(row["now"]))
+    machines_used = row.get("machines_used", 0)
     for job in sorted(away, key=lambda job: job.progress.answer_by):
         if job.stage is Stage.AWAITING_ACK:
-            parts.workers.restore(job, backlog.now_ticks + bool(row.get("machines_used", 0)))
+            parts.workers.restore(job, backlog.now_ticks + bool(machines_used))
     dispatcher.machines.next, dispatcher.machines.passed_over = (
         row.get("next_machine", 0),
         row.get("passed_over"),
     )
-    if row.get("machines_used", 0):
-        dispatcher.machines.used = row.get("machines_used", 0)
+    if machines_used:
+        dispatcher.machines.used = machines_used
         finish(dispatcher.run(row["now"] + 1))
-        while backlog.schedule.unsettled:
-            backlog.schedule.settle()
+        finish(backlog.settle_silently())
     # Under limits, a fresh look may prove more than the last one did.
     unchanged = backlog.limited is not None and row.get("limits") == _limits(parts)
     backlog.warn_beyond(row["foretold"], "limits" if unchanged else "configured")
@@ -193,8 +193,7 @@ def _spend_permits(parts: Parts, permitted: list[Job], foretold: int) -> None:
             parts.backlog.put_off(job)
             parts.backlog.schedule.place(job)
             parts.jobs.save(job)
-    while parts.backlog.schedule.unsettled:
-        parts.backlog.schedule.settle()
+    finish(parts.backlog.settle_silently())
     parts.backlog.warn_beyond(foretold, "lost_slots")
 
 
