@@ -30,6 +30,8 @@ class RateForesight(Generic[E]):
 
     def __init__(self, queue: RateQueue[E], margin: int) -> None:
         self.misses = 0
+        # Misses that were warned of and are still to come, though their proof has been lost.
+        self.unproven = 0
         self._queue = queue
         self._margin = margin
         self._jobs = JobGauge(queue)
@@ -72,11 +74,11 @@ class RateForesight(Generic[E]):
             queue.rule_out(entry)
             self.misses += 1
             self._note_group(group)
-            return Conflict(self._witness(proof, 0, entry))
+            return Conflict(self._witness(proof, 0, entry)) if self._unreported(before, 0) else None
         worst = None
         for proof in self._proofs(entry, group, 0, _STEPS, trial=False):
             worst = proof if self._accept(proof) else worst
-        if worst is None or not (misses := self._unreported(before)):
+        if worst is None or not (misses := self._unreported(before, self._reported)):
             return None
         return Conflict(self._witness(worst), misses=misses)
 
@@ -132,6 +134,8 @@ class RateForesight(Generic[E]):
         self._note_group(group)
         if not missed:
             self._reported += before - self.misses
+        elif self.misses == before:
+            self.unproven = max(0, self.unproven - 1)
         if before and not (missed and self.exact and entry.deadline <= queue.now):
             self._stale_from = -NEVER
 
@@ -148,7 +152,7 @@ class RateForesight(Generic[E]):
         self._stale_from = -NEVER
 
     def refunded(self, entry: E) -> None:
-        self._reported += self.misses
+        self.unproven += self.misses
         self.misses = 0
         if group := self._queue.group_of(entry):
             self._doomed_in_groups -= group.doomed
@@ -159,7 +163,7 @@ class RateForesight(Generic[E]):
         before, worst = self.misses, None
         for proof in self._search_some():
             worst = proof if self._accept(proof) else worst
-        misses = self._unreported(before)
+        misses = self._unreported(before, self._reported)
         if not self.unsettled:
             self._reported = 0
         return Loss(0, misses, self._witness(worst)) if worst and misses else None
@@ -320,10 +324,14 @@ class RateForesight(Generic[E]):
         self.misses, self._worst = total, proof
         return True
 
-    def _unreported(self, before: int) -> int:
-        again = min(self.misses - before, self._reported)
+    def _unreported(self, before: int, withdrawn: int) -> int:
+        """How many of the misses proven since `before` have had no warning."""
+        found = self.misses - before
+        again = min(found, withdrawn)
+        regained = min(found - again, self.unproven)
         self._reported -= again
-        return self.misses - before - again
+        self.unproven -= regained
+        return found - again - regained
 
     def _note_group(self, group: Group | None) -> None:
         if group and group.windows and group.due.size:

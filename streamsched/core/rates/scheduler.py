@@ -76,6 +76,16 @@ class RateScheduler(Generic[E]):
     def unavoidable_misses(self) -> int:
         return self._foresight.misses if self._foresight else 0
 
+    @property
+    def warned(self) -> int:
+        """The misses still to come that have been warned of, whether or not a proof is at hand."""
+        return self._foresight.misses + self._foresight.unproven if self._foresight else 0
+
+    def take_as_warned(self, misses: int) -> None:
+        """A new schedule may prove less at first than the one it replaces had warned of."""
+        if self._foresight:
+            self._foresight.unproven = max(0, misses - self._foresight.misses)
+
     def overfull_window(self) -> Witness | None:
         return self._foresight.overfull_window() if self._foresight else None
 
@@ -220,6 +230,8 @@ class RateScheduler(Generic[E]):
             return
         sent = self._sent = {}
         queue.start_slot()
+        if foresight and foresight.unproven:
+            self.take_as_warned(min(self.warned, len(queue)))
         most, passed = self.calendar.machines, 0
         for first in queue.turns():
             if first is None:

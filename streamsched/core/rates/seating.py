@@ -16,6 +16,7 @@ class SeatForesight(Generic[E]):
     exact = False
 
     def __init__(self, queue: RateQueue[E], margin: int) -> None:
+        self.unproven = 0
         self._queue = queue
         self._views = [Foresight(queue.calendar, queue.now, spare) for spare in sorted({0, margin})]
         self._unreported = 0

@@ -41,7 +41,7 @@ class Backlog:
         self._writer = writer
         self._capacity = capacity
         self._permits = permits
-        self._frozen: tuple[int, int] | None = None  # `foretold` and `pending`
+        self._frozen: tuple[int, int, int] | None = None  # `foretold`, `warned` and `pending`
         finish(meter.set_rates(capacity.rates()))
 
     @property
@@ -54,19 +54,26 @@ class Backlog:
 
     @property
     def foretold(self) -> int:
-        """The misses still to come that have been warned of."""
+        """The misses still to come that are proven."""
         return self._frozen[0] if self._frozen else self.schedule.unavoidable_misses
 
     @property
+    def warned(self) -> int:
+        """Those, and any that have been warned of and whose proof is lost. None is told twice."""
+        if self._frozen:
+            return self._frozen[1]
+        return self.foretold if self.limited is None else self.limited.warned
+
+    @property
     def pending(self) -> int:
-        return self._frozen[1] if self._frozen else len(self.schedule)
+        return self._frozen[2] if self._frozen else len(self.schedule)
 
     @contextmanager
     def rearranging(self) -> Iterator[int]:
-        """Keeps those two as they were, for commits and views while the schedule is apart."""
-        outer, self._frozen = self._frozen, (self.foretold, self.pending)
+        """Keeps those three as they were, for commits and views while the schedule is apart."""
+        outer, self._frozen = self._frozen, (self.foretold, self.warned, self.pending)
         try:
-            yield self.foretold
+            yield self.warned
         finally:
             self._frozen = outer
 
@@ -96,14 +103,14 @@ class Backlog:
                 yield
         yield from self.settle_silently()
 
-    def replan(self, cause: str, now: int | None = None) -> Steps:
-        with self.rearranging() as foretold:
+    def replan(self, cause: str, now: int | None = None, *, eased: bool = False) -> Steps:
+        with self.rearranging() as warned:
             yield from self.plan(self.now if now is None else now)
-        self.warn_beyond(foretold, cause)
+        self.warn_beyond(warned, cause, eased=eased)
 
     def follow_hold(self, group: str) -> Steps:
         """Put off the pending jobs of a group that has been put on hold."""
-        with self.rearranging() as foretold:
+        with self.rearranging() as warned:
             for job in self._jobs.by_group.of(group):
                 if job.stage is Stage.PENDING:
                     self.schedule.remove(job)
@@ -112,17 +119,20 @@ class Backlog:
                     self._jobs.save(job)
                 yield
             yield from self.settle_silently()
-        self.warn_beyond(foretold, "held")
+        self.warn_beyond(warned, "held")
 
     def require_affordable(self, cost: int) -> None:
         for limit in self._meter.rates.cost:
             if cost > limit.amount:
                 raise invalid("cost", f"{cost} is more than {limit.name} could ever let through")
 
-    def warn_beyond(self, foretold: int, cause: str) -> None:
-        misses = self.schedule.unavoidable_misses - foretold
+    def warn_beyond(self, warned: int, cause: str, *, eased: bool = False) -> None:
+        """Unless a change may have `eased` the load, what was warned of is still expected."""
+        misses = self.schedule.unavoidable_misses - warned
         if misses > 0 and (witness := self.schedule.overfull_window()):
             self._warn(None, cause, witness, misses)
+        if self.limited is not None:
+            self.limited.take_as_warned(0 if eased else warned)
 
     def settle_silently(self) -> Steps:
         """Do all of the schedule's put-off work. The caller warns, with `warn_beyond`."""

@@ -182,7 +182,7 @@ class Clock:
             if series.cron is None:  # its times are instants, which keep their meaning
                 series.next_release = series.release_from(series.next_release - shift_ns)
                 self._recurring.save(series)
-        yield from self._backlog.replan("clock_step", now)
+        yield from self._backlog.replan("clock_step", now, eased=True)
 
     def set_forward(self, step_ns: int) -> Steps:
         """A step forward of the wall clock cuts short neither a hold nor a worker's time."""
@@ -199,7 +199,7 @@ class Clock:
         yield from self.leave_slots("configured")
         self._lane.timebase = timebase = Timebase(True, slot_ns)
         self.rescaling, now = True, at_ns // slot_ns + 1
-        with backlog.rearranging() as foretold:
+        with backlog.rearranging() as warned:
             yield from backlog.plan(now, empty=True)
             for number, job in enumerate(self._jobs.in_order(), 1):
                 place = timebase.down(job.place_in_group[0] * old_slot_ns)
@@ -210,7 +210,7 @@ class Clock:
                     yield
             yield from backlog.plan(now)
         self.rescaling = False
-        backlog.warn_beyond(foretold, "configured")
+        backlog.warn_beyond(warned, "configured", eased=True)
 
     def leave_slots(self, cause: str) -> Steps:
         """Give up the slots that jobs have been given, or have permits for."""

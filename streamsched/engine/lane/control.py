@@ -25,7 +25,7 @@ def resume(parts: Parts, request: requests.Resume, _: Arrival) -> Answer:
     if request.holds:
         parts.capacity.controls.held_until = None
         yield from parts.capacity.group_holds.lift()
-        yield from parts.backlog.replan("configured")
+        yield from parts.backlog.replan("configured", eased=True)
     yield from _set_pause(parts, False, None, relative=False)
     parts.lane.log("lane.resumed")
     return {"status": "ok"}
@@ -47,7 +47,7 @@ def configure(parts: Parts, request: requests.Configure, _: Arrival) -> Answer:
         parts.writer.forget_dispatches()
         yield from parts.clock.rescale(changed["slot_ns"], parts.lane.engine.now_ns)
     elif changed:
-        yield from parts.backlog.replan("configured")
+        yield from parts.backlog.replan("configured", eased=True)
     if "cost_rate" in changed:
         yield from fail_unaffordable(parts)
     shown = {
@@ -117,7 +117,7 @@ def _set_pause(parts: Parts, indefinite: bool, until: int | None, *, relative: b
     was_closed = parts.backlog.now_ticks < (controls.until or 0)
     controls.paused, controls.until, controls.relative = indefinite, until, relative
     if until or was_closed:
-        yield from parts.backlog.replan("paused")
+        yield from parts.backlog.replan("paused", eased=was_closed)
 
 
 def _read_slot(parts: Parts, value: object) -> int | None:

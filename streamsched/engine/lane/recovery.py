@@ -28,7 +28,7 @@ def lane_row(parts: Parts) -> LaneRow:
         "slot_ticks": lane.timebase.slot_ticks,
         "now": parts.backlog.schedule.now,
         "arrivals": parts.jobs.arrivals,
-        "foretold": parts.backlog.foretold,
+        "foretold": parts.backlog.warned,
         "seqs": parts.writer.seqs.copy(),
         "counts": dict(lane.counts),
         "controls": asdict(controls) if controls.any_set else {},
@@ -149,7 +149,7 @@ def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
     if rates := parts.capacity.rates():
         doubts = [job for job in away if job.stage is not Stage.AWAITING_ACK]
         parts.meter.charge_doubts(doubts, parts.lane.steady(backlog.now_ticks))
-    finish(parts.meter.set_rates(rates))
+    finish(parts.meter.set_rates(rates))  # `plan` would not count the restored rows
     finish(backlog.plan(row["now"]))
     machines_used = row.get("machines_used", 0)
     for job in sorted(away, key=lambda job: job.progress.answer_by):
@@ -165,9 +165,12 @@ def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
         finish(backlog.settle_silently())
     # Under limits, a fresh look may prove more than the last one did.
     unchanged = backlog.limited is not None and row.get("limits") == _limits(parts)
-    backlog.warn_beyond(row["foretold"], "limits" if unchanged else "configured")
+    cause = "limits" if unchanged else "configured"
+    if machines_used and parts.lane.settings.max_unacked:
+        cause = "max_unacked"  # it has cut short the slot that was under way
+    backlog.warn_beyond(row["foretold"], cause, eased=not unchanged)
     if permitted := [job for job in away if job.stage is Stage.LEAVING]:
-        _spend_permits(parts, permitted, max(row["foretold"], backlog.foretold))
+        _spend_permits(parts, permitted, max(row["foretold"], backlog.warned))
         backlog.lose(
             row.get("permit_until", 0), "paused" if parts.capacity.controls.paused else "lost_slots"
         )
@@ -176,7 +179,7 @@ def _restore_backlog(parts: Parts, row: LaneRow, jobs: list[Job]) -> None:
             dispatcher.doubt(job, row["now"])
 
 
-def _spend_permits(parts: Parts, permitted: list[Job], foretold: int) -> None:
+def _spend_permits(parts: Parts, permitted: list[Job], warned: int) -> None:
     """Any of these may have gone. Since most did not, the attempt is not held against them."""
     parts.writer.skipped_seqs += len(permitted)
     for job in permitted:
@@ -194,7 +197,7 @@ def _spend_permits(parts: Parts, permitted: list[Job], foretold: int) -> None:
             parts.backlog.schedule.place(job)
             parts.jobs.save(job)
     finish(parts.backlog.settle_silently())
-    parts.backlog.warn_beyond(foretold, "lost_slots")
+    parts.backlog.warn_beyond(warned, "lost_slots")
 
 
 def _rescale(parts: Parts, slot_ns: int, at_ns: int) -> None:
