@@ -90,8 +90,6 @@ async def connect(
             options["will"] = aiomqtt.Will(*will, qos=1, retain=retain)
         options.update(username=settings.username, password=read_password(settings))
         options.update(identifier=client_id, keepalive=settings.keepalive)
-        if embedded is not None and persistent:
-            await embedded.keep_order(client_id, rewind=True)
         tcp = await _dial(endpoint)
         session = AiomqttSession(tcp, endpoint.host, endpoint.port, wait_s, **options)
         connection = Connection(
@@ -116,6 +114,8 @@ async def connect(
         return connection
 
     async def negotiate(endpoint: Endpoint) -> Connection:
+        if embedded is not None and persistent:
+            await embedded.keep_order(client_id, rewind=True)
         if settings.mqtt_version != "auto":
             return await attempt(endpoint, v5=settings.mqtt_version == "5")
         known, ignored = history(endpoint, settings.username), False
@@ -147,6 +147,9 @@ async def connect(
             failures[endpoint] = error
             if time.monotonic() - started > _SLOW_FAILURE_S:
                 known.stalled.note()
+        except asyncio.CancelledError:
+            known.stalled.note()  # the caller's patience ran out
+            raise
         except CredentialError as error:
             failures[endpoint] = BrokerRefused(str(error))
     else:

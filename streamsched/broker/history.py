@@ -1,5 +1,6 @@
 """What this process has lately learnt of each address, so that its connections learn it once."""
 
+import math
 import time
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -35,5 +36,10 @@ def history(endpoint: Endpoint, username: str | None) -> History:
 
 
 def in_order_of_promise(endpoints: list[Endpoint], username: str | None) -> list[Endpoint]:
-    """As given, but those that stalled lately go last: each would cost seconds to try."""
-    return sorted(endpoints, key=lambda endpoint: history(endpoint, username).stalled.recent)
+    """As given, but those that stalled lately go last, in turn: each would cost seconds to try."""
+
+    def stalled_at(endpoint: Endpoint) -> float:
+        stalled = history(endpoint, username).stalled
+        return stalled.at if stalled.at is not None and stalled.recent else -math.inf
+
+    return sorted(endpoints, key=stalled_at)

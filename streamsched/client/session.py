@@ -15,6 +15,9 @@ from streamsched.protocol.topics import Topics
 from streamsched.settings.service import Settings
 
 _STEADY_S = 5.0
+# While a cluster elects new leaders, a request to a lost one waits 5 s, and a later one may work.
+_ELECTIONS_S = 12.0
+_LEAST_PATIENCE_S = 1.0
 _SILENT = "it has not answered"
 
 
@@ -110,28 +113,41 @@ class Session:
         durable_id: str | None,
         on_confirm: OnConfirm | None,
     ) -> None:
-        client_id = durable_id or f"streamsched-{secrets.token_hex(8)}"
-        delays = backoff()
+        settings, delays = self._context.settings, backoff()
+        # A session that the broker keeps may have a long backlog ahead of its answers.
+        may_hurry = durable_id is None and len(settings.broker) > 1
+        hurry_until = patience_s = 0.0
         while not self.task.cancelling():
             started = time.monotonic()
+            client_id = durable_id or f"streamsched-{secrets.token_hex(8)}"
             try:
-                async with connect(
-                    self._context.settings,
-                    client_id=client_id,
-                    on_message=on_message,
-                    on_confirm=on_confirm,
-                    persistent=durable_id is not None,
-                    prefix=self._context.settings.prefix,
-                ) as connection:
+                async with (
+                    asyncio.timeout(patience_s if started < hurry_until else None) as patience,
+                    connect(
+                        settings,
+                        client_id=client_id,
+                        on_message=on_message,
+                        on_confirm=on_confirm,
+                        persistent=durable_id is not None,
+                        prefix=settings.prefix,
+                    ) as connection,
+                ):
                     if durable_id and self.was_connected and not connection.terms.resumed:
                         log.warning("client.session_lost", client_id=client_id)
                     await connection.subscribe(filters, qos)
+                    patience.reschedule(None)
+                    patience_s = max(_LEAST_PATIENCE_S, 3 * (time.monotonic() - started))
                     if self.was_connected:
                         log.info("client.reconnected", address=connection.address)
                     self.was_connected, self._failure = True, _SILENT
                     if not await self._hold(connection):
                         return
+                    hurry_until = time.monotonic() + _ELECTIONS_S if may_hurry else 0.0
                     raise connection.lost.result()
+            except TimeoutError:
+                if patience.expired():
+                    continue
+                raise
             except BrokerError as error:
                 if isinstance(error, BrokerRefused) and not self.was_connected:
                     self._ending = error

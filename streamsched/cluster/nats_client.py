@@ -30,7 +30,8 @@ _SLOW_TIMEOUT_S = 5.0
 _PATIENCE_S = 2.0
 _BATCH = {"batch": 2000, "max_bytes": 4 * 2**20}
 _NOT_FOUND = (10014, 10037, 10059)
-_WRONG_SEQUENCE = (10071, 10164)
+_WRONG_SEQUENCE = 10071
+_WRITE_IN_FLIGHT = 10164
 _NOT_CLUSTERED = 10074
 
 
@@ -40,6 +41,10 @@ class Unavailable(JournalError):
 
 class Conflict(JournalError):
     """Someone else wrote first."""
+
+
+class _WriteInFlight(Conflict):
+    """An earlier write has no quorum yet, as for good on a leader that is cut off."""
 
 
 class ClusterError(StreamschedError):
@@ -67,7 +72,8 @@ class NatsClient:
         self._client: Client | None = None
         self._connecting = asyncio.Lock()
         self._ever_connected = False
-        self._useful_at = 0.0
+        # For reads and for writes apart, since a leader that is cut off still answers reads.
+        self._failing_since: dict[bool, float] = {}
 
     async def max_payload_bytes(self) -> int:
         return (await self._connected()).max_payload
@@ -132,15 +138,18 @@ class NatsClient:
         self, subject: str, body: bytes, headers: dict[str, str] | None, timeout_s: float
     ) -> dict[str, Any] | None:
         client = await self._connected()
+        writing, started = headers is not None, time.monotonic()
         try:
             with _explained():
                 reply = await client.request(subject, body, timeout_s, headers=headers)
             answer = _read_answer(reply.data)
-        except Unavailable:
-            if client is self._client and time.monotonic() - self._useful_at > _PATIENCE_S:
-                await self.close()
+        except (Unavailable, _WriteInFlight):
+            if client is self._client:
+                since = self._failing_since.setdefault(writing, started)
+                if time.monotonic() - since > _PATIENCE_S:
+                    await self.close()
             raise
-        self._useful_at = time.monotonic()
+        self._failing_since.pop(writing, None)
         return answer
 
     async def _connected(self) -> Client:
@@ -148,7 +157,7 @@ class NatsClient:
             if self._client is None or not self._client.is_connected:
                 await self.close()
                 self._client = await self._connect()
-                self._ever_connected, self._useful_at = True, time.monotonic()
+                self._ever_connected, self._failing_since = True, {}
             return self._client
 
     async def _connect(self) -> Client:
@@ -182,9 +191,8 @@ def _read_answer(body: bytes) -> dict[str, Any] | None:
         return None
     if code == _NOT_CLUSTERED:
         raise ClusterError("this NATS server is not in a cluster; set cluster_replicas = 1")
-    raise (Conflict if code in _WRONG_SEQUENCE else Unavailable)(
-        f"JetStream says: {error.get('description')}"
-    )
+    kind = {_WRONG_SEQUENCE: Conflict, _WRITE_IN_FLIGHT: _WriteInFlight}.get(code, Unavailable)
+    raise kind(f"JetStream says: {error.get('description')}")
 
 
 @contextmanager

@@ -1,12 +1,15 @@
 import asyncio
+from contextlib import suppress
 
 import aiohttp
 import pytest
 
 from streamsched.client import Client
+from streamsched.cluster.nats_client import Conflict, NatsClient, Unavailable
+from streamsched.settings.cluster import ClusterSettings
 from tests.client.support import take
 from tests.conformance.relayed_cluster import RelayedCluster
-from tests.support.brokers import free_port
+from tests.support.brokers import Mosquitto, Proxy, free_port
 from tests.support.waiting import until
 
 
@@ -47,3 +50,40 @@ async def test_the_service_and_a_worker_leave_a_server_that_is_cut_off(tmp_path,
             await asyncio.wait([asking])
         assert 503 in readiness
         assert "broker.unavailable" in node.log[logged:]
+
+
+@pytest.mark.slow
+async def test_a_node_leaves_a_leader_that_is_cut_off_while_it_still_answers_reads(tmp_path):
+    async def led_by_first(nats):
+        await nats.api("STREAM.CREATE.s", name="s", subjects=["s"], num_replicas=3)
+        if (await nats.api("STREAM.INFO.s"))["cluster"].get("leader") == "nats-1":
+            return await nats.put("s", b"", 0, {})
+        await nats.api("STREAM.LEADER.STEPDOWN.s", placement={"preferred": "nats-1"})
+        return None
+
+    with RelayedCluster(tmp_path, "") as cluster:
+        last = await cluster.ask(led_by_first)
+        nats = NatsClient(ClusterSettings(cluster=cluster.url))
+        nats._urls = cluster.url.split(",")
+        first = await nats._connected()
+        cluster.isolate_first("silence")
+        while first.is_connected:
+            assert (await nats.get("s", last_by_subj="s")).sequence == last
+            with suppress(Unavailable, Conflict):
+                await nats.put("s", b"", last, {})
+            await asyncio.sleep(0.1)
+        await nats.close()
+
+
+async def test_a_client_that_has_lost_its_server_does_not_wait_long_on_another(caplog, monkeypatch):
+    caplog.set_level("INFO", "streamsched")
+    with (
+        Mosquitto() as broker,
+        Proxy(broker.port) as lost,
+        Proxy(broker.port) as silent,
+    ):
+        silent.silence()
+        monkeypatch.setattr("streamsched.broker.connecting._TRY_MQTT_5_S", 3600)
+        async with Client(f"{lost.url},{silent.url},{broker.url}") as client, client.worker():
+            lost.cut()
+            await until(lambda: f"client.reconnected address={broker.url}" in caplog.text)
