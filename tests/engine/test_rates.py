@@ -286,3 +286,17 @@ def test_an_ordered_job_waits_until_the_end_of_the_one_before_is_stored():
     rig.committing = True
     rig.wait("5ms")
     assert [each["id"] for each in rig.dispatches] == ["open", "close"]
+
+
+@pytest.mark.parametrize(("broker_room", "misses"), [(1000, 5), (0, 1)])
+def test_no_warning_rests_on_a_job_that_never_left(broker_room, misses):
+    rig = Rig(cost_rate="10/10s")
+    rig.one(id="costly", cost=10, release_in="1s", deadline_in="1100ms")
+    rig.send(*jobs(5, "5s", release_in="1s"))
+    rig.room = broker_room
+    rig.wait("1200ms")
+    rig.room = 1000
+    rig.wait("5s")
+    alarms = rig.sent["a/alarms"]
+    assert sum(each["type"] == "missed" for each in alarms) == misses
+    assert sum(each["misses"] for each in alarms if each["type"] == "overload") == misses

@@ -15,7 +15,9 @@ from streamsched.node.loop import Loop
 from tests.simulation.record import Violation
 from tests.simulation.world import World
 
-_SEEDS = range(150)
+# Seeds in which a job is taken back, or a crash comes, between a warning and its miss.
+_RARE_SEEDS = (2022, 2084, 2157, 2226, 2268, 3691)
+_SEEDS = (*range(150), *_RARE_SEEDS)
 _CRASH_POINTS = ("before append", "after append", "before trim", "after trim", "publish", "ack")
 _MUST_HAPPEN = (
     *(f"crash ({point})" for point in _CRASH_POINTS),

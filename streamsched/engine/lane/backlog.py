@@ -12,6 +12,7 @@ from streamsched.engine.lane.context import JOBS_A_STEP, Fields, LaneContext, St
 from streamsched.engine.lane.job_table import JobTable
 from streamsched.engine.lane.meter import Meter
 from streamsched.engine.lane.permits import Permits
+from streamsched.engine.lane.warnings import Warnings
 from streamsched.engine.lane.writer import MessageWriter
 from streamsched.protocol.parsing import Refusal, invalid
 from streamsched.protocol.times import MILLISECOND_NS
@@ -35,6 +36,7 @@ class Backlog:
         # The same, if the lane has limits or ordered groups.
         self.limited = self.schedule if isinstance(self.schedule, RateScheduler) else None
         self.planned_skew_ns = lane.engine.skew_ns
+        self.warnings = Warnings(lane, writer)
         self._lane = lane
         self._meter = meter
         self._jobs = jobs
@@ -62,7 +64,9 @@ class Backlog:
         """Those, and any that have been warned of and whose proof is lost. None is told twice."""
         if self._frozen:
             return self._frozen[1]
-        return self.foretold if self.limited is None else self.limited.warned
+        if self.limited is None:
+            return self.foretold
+        return max(0, self.limited.warned - self.warnings.withheld_misses)
 
     @property
     def pending(self) -> int:
@@ -128,11 +132,21 @@ class Backlog:
 
     def warn_beyond(self, warned: int, cause: str, *, eased: bool = False) -> None:
         """Unless a change may have `eased` the load, what was warned of is still expected."""
+        self.warnings.withdraw()
         misses = self.schedule.unavoidable_misses - warned
         if misses > 0 and (witness := self.schedule.overfull_window()):
             self._warn(None, cause, witness, misses)
         if self.limited is not None:
             self.limited.take_as_warned(0 if eased else warned)
+
+    def refund(self, job: Job, cause: str) -> None:
+        """Free the limits of a job that was given a slot and never left."""
+        if self.limited is not None:
+            warned = self.warned
+            self.limited.refund(job)
+            if self.warnings.withheld_misses:
+                self.limited.settle()
+                self.warn_beyond(warned, cause)
 
     def settle_silently(self) -> Steps:
         """Do all of the schedule's put-off work. The caller warns, with `warn_beyond`."""
@@ -241,6 +255,7 @@ class Backlog:
     def expire_one(self, reached: int) -> bool:
         if (job := self.schedule.expire_one(reached)) is None:
             return False
+        self.warnings.release_one(job.id)
         self._writer.alarm("missed", reached, self._writer.job(job), job.payload)
         self._lane.counts["missed"] += 1
         if job.late:
@@ -298,5 +313,4 @@ class Backlog:
 
     def _warn(self, job_id: str | None, cause: str, witness: Witness, misses: int) -> None:
         fields = {"id": job_id, "cause": cause, "misses": misses, "witness": self.describe(witness)}
-        self._writer.alarm("overload", self.now, fields)
-        self._lane.counts["overload"] += 1
+        self.warnings.give(self.now, fields)

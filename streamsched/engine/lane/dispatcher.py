@@ -90,6 +90,7 @@ class Dispatcher:
                     job.stage = Stage.LEAVING
                     self._permits.require(job, slot)
                     self.leaving.append((job, machine))
+                    self._backlog.warnings.withholding = self._meter.active
                 else:
                     self._send(job, machine, None)
                     if self._meter.active:
@@ -118,6 +119,8 @@ class Dispatcher:
         self._permits.spend(job)
         job.stage = Stage.UNCONFIRMED
         self._send(job, self.leaving.popleft()[1], attempt)
+        if meter.active:
+            self._release_warnings()
         return True
 
     def next_look_ns(self) -> int | None:
@@ -141,9 +144,9 @@ class Dispatcher:
             return False
         self.leaving.popleft()
         self._all_stale = self._lane.settings.ordered
-        if (limited := self._backlog.limited) is not None:
-            limited.refund(job)
-        self._return(job, self._slot, "it could not be sent in its slot", cause or "lost_slots")
+        self._backlog.refund(job, cause := cause or "lost_slots")
+        self._release_warnings()
+        self._return(job, self._slot, "it could not be sent in its slot", cause)
         return True
 
     def confirmed(self, attempt: Attempt) -> None:
@@ -196,6 +199,10 @@ class Dispatcher:
         else:
             self._backlog.put_back(job, cause)
 
+    def _release_warnings(self) -> None:
+        if not self.leaving:
+            self._backlog.warnings.release()
+
     def _count_from(self, job: Job, at_ns: int) -> None:
         """The schedule heeds this for its latest slot. Past that, the meter holds jobs back."""
         slot = at_ns // self._lane.timebase.slot_ticks
@@ -211,6 +218,7 @@ class Dispatcher:
         leaving = self.leaving
         while leaving and not self._jobs.is_live(leaving[0][0]):
             leaving.popleft()  # its charge stays in the schedule, which only makes that cautious
+            self._release_warnings()
         return leaving[0][0] if leaving else None
 
     def _stale_ns(self, job: Job) -> int:

@@ -1,0 +1,54 @@
+"""Sends a lane's `overload` alarms, once they are sure to be true.
+
+Under a limit, a proof counts the jobs that have been given a slot as sent. Should one be taken
+back, its share of the limit is free again. So a warning waits until those jobs have left.
+"""
+
+from streamsched.engine.lane.context import Fields, LaneContext
+from streamsched.engine.lane.writer import MessageWriter
+
+_MOST_WITHHELD = 256
+
+
+class Warnings:
+    def __init__(self, lane: LaneContext, writer: MessageWriter) -> None:
+        self.withholding = False
+        self.withheld_misses = 0
+        self._lane = lane
+        self._writer = writer
+        self._withheld: list[tuple[int, Fields]] = []  # each with its slot
+
+    def give(self, slot: int, fields: Fields) -> None:
+        if not self.withholding:
+            self._send(slot, fields)
+            return
+        self.withheld_misses += fields["misses"]
+        if len(self._withheld) == _MOST_WITHHELD:
+            fields["misses"] += self._withheld.pop()[1]["misses"]
+        self._withheld.append((slot, fields))
+
+    def release(self) -> None:
+        self.withholding = False
+        for slot, fields in self._withheld:
+            self._send(slot, fields)
+        self.withdraw()
+
+    def release_one(self, job_id: str) -> None:
+        """For a job that misses meanwhile, so that its warning still comes first."""
+        if not (withheld := self._withheld):
+            return
+        place = next((at for at, each in enumerate(withheld) if each[1]["id"] == job_id), 0)
+        slot, fields = withheld[place]
+        self._send(slot, {**fields, "misses": 1})
+        self.withheld_misses -= 1
+        fields["misses"] -= 1
+        if not fields["misses"]:
+            del withheld[place]
+
+    def withdraw(self) -> None:
+        self._withheld.clear()
+        self.withheld_misses = 0
+
+    def _send(self, slot: int, fields: Fields) -> None:
+        self._writer.alarm("overload", slot, fields)
+        self._lane.counts["overload"] += 1
