@@ -32,13 +32,16 @@ class Absence:
 
     def received(self, now_ns: int) -> int:
         """The longest that this message may have waited."""
-        self.review(now_ns)
+        if self.since_ns is not None:
+            self.review(now_ns)
         self._unacknowledged += 1
+        if self.since_ns is None:
+            return 0
         self._most_unacknowledged = max(self._most_unacknowledged, self._unacknowledged)
-        return 0 if self.since_ns is None else max(0, now_ns - self.since_ns)
+        return max(0, now_ns - self.since_ns)
 
     def acknowledged(self, now_ns: int) -> None:
-        if self._is_busy():
+        if self.since_ns is not None and self._is_busy():
             self._busy_ns = now_ns
         self._unacknowledged -= 1
 

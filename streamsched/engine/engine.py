@@ -7,7 +7,7 @@ from streamsched import log
 from streamsched.engine import rows
 from streamsched.engine.absence import Absence
 from streamsched.engine.context import Context
-from streamsched.engine.inbox import Inbox
+from streamsched.engine.inbox import Inbox, QueueKey
 from streamsched.engine.intake import Intake
 from streamsched.engine.lane import INTAKE, Lane, discard
 from streamsched.engine.lanes import Lanes
@@ -22,6 +22,8 @@ from streamsched.settings.lanes import EngineSettings
 _CLOCK_STEP_NS = SECOND_NS
 _MANY_LANES = 100
 _FINISHED = object()
+_SHORT_BYTES = 1024
+_SHORT_MESSAGES_A_STEP = 4
 
 
 class Batch(NamedTuple):
@@ -114,26 +116,19 @@ class Engine:
         return name
 
     def read(self, may_be_long: Callable[[], bool] = lambda: True) -> str | None:
-        """Do a piece of what some lane's oldest message asks for, if any can be read."""
-        if (key := self.inbox.next_queue()) is None:
-            return None
-        if (message := self.inbox.take_turn(key)).next_step_is_long:
-            if not may_be_long():
-                return None
-            message.next_step_is_long = False
-        if message.steps is None:
-            found = self.intake.find(message.topic) if message.channel == INTAKE else None
-            reader = self._reader
-            message.steps = reader.read_plain(message, found[1]) if found else reader.read(message)
-        try:
-            finished = next(message.steps, _FINISHED) is _FINISHED
-        except Exception as bug:
-            raise self._quarantine.blame(message.topic, message.body) from bug
-        if finished:
-            self.inbox.finish(key)
-            if key[1]:  # timeouts waited for this
-                self.lanes.touch(self.lanes.open[message.lane])
-        return message.lane
+        """Read a few short messages, or a piece of a long one, if any can be read."""
+        lane = None
+        for _ in range(_SHORT_MESSAGES_A_STEP):
+            if (key := self.inbox.next_queue()) is None:
+                break
+            if (message := self.inbox.take_turn(key)).next_step_is_long:
+                if not may_be_long():
+                    break
+                message.next_step_is_long = False
+            lane, short = message.lane, message.steps is None and len(message.body) < _SHORT_BYTES
+            if not (self._read_piece(key, message) and short):
+                break
+        return lane
 
     @property
     def report_ns(self) -> int | None:
@@ -205,6 +200,22 @@ class Engine:
                 yield rows.OUTBOX, key, rows.write_outgoing(outgoing)
         for lane in list(self.lanes.open.values()):
             yield from lane.rows()
+
+    def _read_piece(self, key: QueueKey, message: Received) -> bool:
+        """True if it was the last."""
+        if message.steps is None:
+            found = self.intake.find(message.topic) if message.channel == INTAKE else None
+            reader = self._reader
+            message.steps = reader.read_plain(message, found[1]) if found else reader.read(message)
+        try:
+            finished = next(message.steps, _FINISHED) is _FINISHED
+        except Exception as bug:
+            raise self._quarantine.blame(message.topic, message.body) from bug
+        if finished:
+            self.inbox.finish(key)
+        if lane := self.lanes.open.get(message.lane):
+            self.lanes.touch(lane)
+        return finished
 
     def _work(self, lane: Lane) -> None:
         for_message = self.inbox.being_read(lane.name) if lane.busy else None

@@ -14,6 +14,7 @@ from streamsched.engine.messages import Received
 from streamsched.protocol.times import MILLISECOND_NS
 
 _LONGEST_WAIT_NS = 100 * MILLISECOND_NS
+_MESSAGE_OVERHEAD_BYTES = 512
 
 # A lane, and whether this is the queue for its workers' answers alone.
 QueueKey = tuple[str, bool]
@@ -31,6 +32,8 @@ class Inbox:
 
     def add(self, message: Received, *, apart: bool) -> None:
         """With `apart`, a worker's answer does not wait behind its lane's other messages."""
+        extras = len(message.topic) + (len(repr(message.properties)) if message.properties else 0)
+        message.size = len(message.body) + extras + _MESSAGE_OVERHEAD_BYTES
         self.bytes += message.size
         if (queue := self._queues.get(key := (message.lane, apart))) is None:
             queue = self._queues[key] = deque()
@@ -97,7 +100,9 @@ class Inbox:
             return None
         oldest = self._unacknowledged[0]
         queue = self._queues.get((oldest.lane, False))
-        return 0 if queue and queue[0].key else oldest.arrived_ns + _LONGEST_WAIT_NS
+        # Behind a message that has waited that long, this one would too.
+        first = queue[0] if queue and queue[0].key else oldest
+        return min(first.arrived_ns, oldest.arrived_ns) + _LONGEST_WAIT_NS
 
     def store_oldest(self) -> None:
         message, changes = self._unacknowledged[0], self._context.changes

@@ -1,6 +1,9 @@
-"""Reads one incoming message, item by item, and answers it with a receipt."""
+"""Reads one incoming message, item by item, and answers it with a receipt.
 
-from collections.abc import Generator, Iterator
+The caller touches the message's lane after each step.
+"""
+
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -25,6 +28,7 @@ from streamsched.settings.intake import IntakeRule
 from streamsched.settings.lanes import EngineSettings, LaneSettings
 
 _UNOPENED_REMEMBERED = 1000
+_ITEMS_A_STEP = 4
 _LONG_RECEIPT = 1000
 _ONE_LIST = invalid("op", "a message may hold only one list")
 
@@ -83,9 +87,9 @@ class MessageReader:
                     except Refusal as refusal:
                         result = refusal.result()
             if lane:
-                result = yield from self._ask(lane, message.channel, item, arrival)
+                result = yield from lane.request(message.channel, item, arrival)
             results.append(to_json(labels(item, limits) | result))
-            if items:
+            if items and not len(results) % _ITEMS_A_STEP:
                 yield
         if len(results) > _LONG_RECEIPT:
             message.next_step_is_long = True
@@ -94,9 +98,6 @@ class MessageReader:
             self._answer_unopened(name, results, with_status=checked)
             return
         lane.receipt(results, unreadable=unreadable)
-        self._context.changes.lanes[name] = None
-        if unreadable:
-            self._lanes.touch(lane)
         if checked:
             self._lanes.statuses.asked(name)
 
@@ -109,7 +110,7 @@ class MessageReader:
             refusal = unreadable
         plain = PlainMessage(rule, message.topic, message.body, message.properties, refusal)
         arrival = Arrival(message.arrived_ns, message.waited_ns)
-        yield from self._ask(self._lanes.open[message.lane], INTAKE, plain, arrival)
+        yield from self._lanes.open[message.lane].request(INTAKE, plain, arrival)
 
     def take_seqs(self, lane: Lane) -> None:
         """Have a new lane go on from what was said in its name."""
@@ -118,20 +119,6 @@ class MessageReader:
         elif self.unopened_seq:
             seqs = dict.fromkeys(("receipts", "status"), self.unopened_seq)
         lane.seqs.update(seqs or {})
-
-    def _ask(
-        self, lane: Lane, channel: str, item: Any, arrival: Arrival
-    ) -> Generator[None, None, Fields]:
-        steps = lane.request(channel, item, arrival)
-        while True:
-            try:
-                next(steps)
-            except StopIteration as finished:
-                self._lanes.touch(lane)
-                result: Fields = finished.value
-                return result
-            self._lanes.touch(lane)
-            yield
 
     def _template_for(self, name: str) -> LaneSettings:
         limit = self._settings.limits.max_lanes

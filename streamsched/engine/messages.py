@@ -7,8 +7,6 @@ from typing import Any
 from streamsched.engine.job import Job
 from streamsched.protocol.mqtt import Properties
 
-_MESSAGE_OVERHEAD_BYTES = 512
-
 
 @dataclass(slots=True, eq=False)
 class Received:
@@ -24,11 +22,7 @@ class Received:
     safe: bool = False  # handled or stored, as of the next commit
     steps: Iterator[None] | None = None  # the reading of it, once begun
     next_step_is_long: bool = False
-
-    @property
-    def size(self) -> int:
-        extras = len(self.topic) + (len(repr(self.properties)) if self.properties else 0)
-        return len(self.body) + extras + _MESSAGE_OVERHEAD_BYTES
+    size: int = 0  # what it counts for in the inbox
 
 
 @dataclass(slots=True, eq=False)

@@ -5,7 +5,6 @@ began. There is no pause for a snapshot, and a crash at any point leaves a journ
 """
 
 from collections.abc import Iterator
-from itertools import islice
 
 from streamsched import log
 from streamsched.journal import tables
@@ -85,16 +84,17 @@ class Store:
             self._copying, self._cleaned_live = rows, live_bytes
             log.info("journal.cleaning", bytes=self.bytes)
 
-    def copy_rows(self, changes: Changes, count: int) -> None:
-        """Add the next rows to the changes for the coming commit."""
-        rows = list(islice(self._copying or (), count))
-        for table, key, row in rows:
+    def copy_row(self, changes: Changes) -> bool:
+        """Add the next row to the changes for the coming commit. False if there is none left."""
+        assert self._copying is not None
+        for table, key, row in self._copying:
             if row is not None:
                 changes[table][key] = row
-        if len(rows) < count:
-            # An empty table makes sure that there is a commit to end the copy.
-            changes.setdefault("service", {})
-            self._copying, self._copied = None, True
+            return True
+        # An empty table makes sure that there is a commit to end the copy.
+        changes.setdefault("service", {})
+        self._copying, self._copied = None, True
+        return False
 
     async def trim(self) -> None:
         if self._trim_before is not None and await self._journal.trim(self._trim_before):

@@ -32,7 +32,7 @@ _EARLY_WAKE_NS = 3 * MILLISECOND_NS // 2
 _LONG_STEP_NS = 8 * MILLISECOND_NS
 _LONG_SEAL_BYTES = MEBIBYTE // 2
 _SURVEY_INTERVAL_NS = SECOND_NS
-_TURNS_A_COPY_WHEN_BUSY = 4
+_ROWS_A_COPY = 32
 _LANE_ROWS_A_TURN = 200
 _TURNS_BEFORE_A_COMMIT = 64
 _MESSAGES_A_LOOK = 16
@@ -108,7 +108,6 @@ class Loop:
         self._just_ticked = False
         self._waits_for_slot = False
         self._survey: Iterator[int] | None = None
-        self._copy_turns = 0
         self._commit_put_off = 0
         self._surveyed_bytes = 0
         self._surveyed_ns = 0
@@ -159,10 +158,12 @@ class Loop:
         self.engine.receive(Received(topic, body, now_ns, token, waited_ns, properties))
         self._host.wake_at(0)
 
-    def confirmed(self, message: Outgoing, refusal: str | None) -> None:
-        self._heard_ns = self._steady_ns()
-        self._delivery.confirmed(message, refusal, self._heard_ns)
-        self._host.wake_at(0)
+    def confirmed(self, message: Outgoing | None, refusal: str | None) -> None:
+        """None stands for a message that is not the engine's."""
+        if message is not None:
+            self._heard_ns = self._steady_ns()
+            self._delivery.confirmed(message, refusal, self._heard_ns)
+            self._host.wake_at(0)
 
     @property
     def settled(self) -> bool:
@@ -335,10 +336,12 @@ class Loop:
     def _clean_up(self) -> str | None:
         engine, store, now_ns = self.engine, self.store, self.engine.context.now_ns
         if self._can_copy():
-            self._copy_turns += 1
-            busy = engine.inbox.bytes or engine.lanes.working or engine.lanes.can_hand_over
-            if not (busy and self._copy_turns % _TURNS_A_COPY_WHEN_BUSY):
-                store.copy_rows(engine.context.changes.tables, 1)
+            changes = engine.context.changes
+            for _ in range(_ROWS_A_COPY):
+                if not store.copy_row(changes.tables) or changes.bytes > BULKY_BYTES:
+                    break
+            if engine.inbox.bytes or engine.lanes.working or engine.lanes.can_hand_over:
+                return None  # one step a slice, while other work waits
         elif self._survey and (size := next(self._survey, None)) is not None:
             self._surveyed_bytes += size
         elif self._survey:

@@ -12,7 +12,6 @@ from typing import Self
 from streamsched import log
 from streamsched.broker import BrokerError, BrokerRefused, Connection, Incoming, backoff, connect
 from streamsched.engine.engine import Engine
-from streamsched.engine.messages import Outgoing
 from streamsched.journal.interface import Journal
 from streamsched.journal.store import Store
 from streamsched.node.broker_notices import BrokerNotices
@@ -139,7 +138,7 @@ class Runner:
             session.broker,
             client_id=session.client_id,
             on_message=self._on_message,
-            on_confirm=self._on_confirm,
+            on_confirm=self._loop.confirmed,
             persistent=True,
             will=(presence.topic, presence.message(online=False)) if presence else None,
             prefix=self.engine.settings.prefix,
@@ -217,7 +216,3 @@ class Runner:
         else:
             token = connection, incoming
             self._loop.receive(incoming.topic, incoming.payload, token, incoming.properties)
-
-    def _on_confirm(self, message: Outgoing | None, refusal: str | None) -> None:
-        if message is not None:
-            self._loop.confirmed(message, refusal)

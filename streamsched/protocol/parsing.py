@@ -81,7 +81,7 @@ def read_request(item: object, channel: str, limits: Limits) -> Request:
     if not isinstance(item, dict):
         raise Refusal("invalid", "each item must be a JSON object")
     models, op = REQUESTS[channel], item.get("op")
-    if not isinstance(op, str | None) or op not in models:
+    if not (op is None or isinstance(op, str)) or op not in models:
         ops = ", ".join(name for name in models if name)
         raise invalid("op", f"on {channel}, must be " + (f"one of {ops}" if ops else "left out"))
     for field in _NAMES.intersection(item):
@@ -91,11 +91,12 @@ def read_request(item: object, channel: str, limits: Limits) -> Request:
             _require_made_here(field, value, models[op], limits)
     model = models[op]
     try:
-        return model.model_validate(item)
+        request: Request = model.__pydantic_validator__.validate_python(item)
     except ValidationError as error:
         problems = error.errors(include_url=False, include_input=False)[:3]
         details = [_describe(problem, model.model_fields) for problem in problems]
         raise Refusal("invalid", "; ".join(details)) from None
+    return request
 
 
 def payload_text(payload: Any, limits: Limits) -> str:

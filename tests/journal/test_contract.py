@@ -96,7 +96,7 @@ async def test_clean_up_keeps_the_tables_and_bounds_the_journal(opened):
             if store.needs_survey:
                 store.clean_if_worthwhile(2000, (("t", key, rows[key]) for key in list(rows)))
             if store.copying:
-                store.copy_rows(changes, 3)
+                all(store.copy_row(changes) for _ in range(3))
             await store.commit(changes)
             await store.trim()
     async with opened() as journal:

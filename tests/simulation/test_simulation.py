@@ -103,7 +103,7 @@ def _nothing(*_):
     pass
 
 
-def _no_steps(*_):
+def _no_steps(*_, **__):
     return iter(())
 
 

@@ -63,11 +63,18 @@ class MessageWriter:
 
     def receipt(self, results: list[bytes]) -> None:
         """The results come as JSON, since encoding thousands at once would take too long."""
-        tail = b',"results":[%b]' % b",".join(results)
-        self._stage("receipts", self._stamped("receipt"), tail)
+        lane = self._lane
+        seq = self.seqs["receipts"] = self.seqs.get("receipts", 0) + 1
+        time = f'"time":"{format_now(lane.engine.now_ns)}",' if lane.wall else ""
+        # A lane's name needs no escaping.
+        head = f'{{"type":"receipt",{time}"lane":"{lane.name}","seq":{seq},"results":['
+        body = b"%b%b]}" % (head.encode(), b",".join(results))
+        topic = self._topic_start + "receipts"
+        lane.engine.outbox.stage(Outgoing(lane.name, "receipts", topic, body))
 
     def status(self, fields: Fields, *, retain: bool = True) -> None:
-        self._stage("status", self._stamped("status") | fields, retain=retain)
+        time = {"time": format_now(self._lane.engine.now_ns)} if self._lane.wall else {}
+        self._stage("status", {"type": "status", **time, **fields}, retain=retain)
 
     def alarm(self, kind: str, slot: int, fields: Fields, payload: str | None = None) -> None:
         message = {"type": kind, **fields, "slot": slot}
@@ -157,11 +164,6 @@ class MessageWriter:
         lane.engine.outbox.stage(
             Outgoing(lane.name, FORWARD, topic, body, about, *how, properties, attempt)
         )
-
-    def _stamped(self, kind: str) -> Fields:
-        if self._lane.wall:
-            return {"type": kind, "time": format_now(self._lane.engine.now_ns)}
-        return {"type": kind}
 
     def _stage(
         self, channel: str, message: Fields, tail: bytes = b"", *, retain: bool = False
