@@ -25,6 +25,7 @@ from streamsched.client.fields import (
     Span,
 )
 from streamsched.client.overview import Overview, Survey
+from streamsched.client.packing import jobs_a_page
 from streamsched.client.session import Context
 from streamsched.client.worker import Worker
 from streamsched.protocol.messages import Alarm, ListedJob, Result, Status
@@ -102,6 +103,8 @@ class Client:
 
     async def jobs(self, *, page_size: int = 500) -> AsyncIterator[ListedJob]:
         """The jobs that have not ended, in order of arrival, fetched a page at a time."""
+        terms = (await self._exchange.connection()).terms
+        page_size = min(page_size, jobs_a_page(terms.max_packet_bytes))
         after: int | None = 0
         while after is not None:
             page = await self._ask("jobs", op="list", after=after, limit=page_size)

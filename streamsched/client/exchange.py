@@ -62,6 +62,9 @@ class Exchange:
                 request.answered.cancel()
         return results
 
+    async def connection(self) -> Connection:
+        return await self._open_session().first_connection()
+
     async def close(self) -> None:
         for pending in list(self._pending.values()):
             pending.fail(ClientError("the client is closed"))

@@ -15,7 +15,8 @@ from streamsched.protocol.parsing import Refusal, labels, too_large
 # Small enough that the receipt, too, passes a broker whose limit is 1 MiB.
 _MAX_ITEMS = 500
 MAX_BYTES = 256 * 1024
-_RESULT_BYTES = 2048  # allowed for each item in a receipt
+_RESULT_BYTES = 4096  # allowed for each item in a receipt, which can name two jobs
+_LISTED_JOB_BYTES = 8192  # it has several names, and a topic
 _HEADER_BYTES = 768  # the most that a packet adds, with the longest topic
 _REF_BYTES = 48  # the array's brackets, and the first item's ref
 
@@ -73,6 +74,11 @@ class Parcel:
                 result = result.model_copy(update=wanted)
             results.append(result)
         return results
+
+
+def jobs_a_page(packet_bytes: int) -> int:
+    """How many listed jobs leave a receipt within a broker's limit."""
+    return max(1, packet_bytes // _LISTED_JOB_BYTES)
 
 
 def pack(items: Iterable[Mapping[str, Any]], limits: Limits) -> Iterator[Parcel]:
