@@ -6,7 +6,8 @@ from datetime import datetime
 from streamsched.protocol.spans import LONGEST_TEXT, NUMBER, scale
 from streamsched.protocol.times import SECOND_NS, to_ns
 
-_OFFSET = r"[Zz]|UTC|GMT|(?:GMT)?[+-]\d\d(?::?\d\d)?"
+# In "GMT +0200", the number must not pass for a zone's name.
+_OFFSET = r"(?:[Zz]|UTC|GMT)(?! [+\d-])|(?:GMT)?[+-]\d\d(?::?\d\d)?"
 # What Java, Go and JavaScript print after an offset adds nothing to it.
 _ZONE_NAME = r"(?:\[[\w/+-]+\]| [A-Z+\d-]{3,5}(?: m=[+-][\d.]+)?| \([^()]*\))?"
 _NUMERIC = re.compile(

@@ -60,6 +60,7 @@ def test_so_is_such_an_object(written):
         "2030-01-07T13:00:00,000+01:00",  # GNU date
         "2030-01-07T13:00+01:00[Europe/Berlin]",  # Java
         "2030-01-07 13:00:00 +0100 CET m=+0.000012",  # Go
+        "2030-01-07 15:00:00 +0300 +03",
         "Mon Jan 07 2030 13:00:00 GMT+0100 (Central European Standard Time)",  # JavaScript
         "Mon, 07 Jan 2030 12:00:00 GMT",  # HTTP
         "Mon, 7 Jan 2030 07:00:00 -0500",
@@ -75,6 +76,12 @@ def test_instants_as_programs_print_them(written):
 def test_an_instant_that_could_be_misread_is_refused(written):
     with pytest.raises(ValueError, match=r"Unix seconds"):
         parse_instant(written, "deadline_in")
+
+
+@pytest.mark.parametrize("zone", ["GMT +0200", "UTC -05", "UTC 0200", "Z +01"])
+def test_an_offset_after_a_name_is_not_read_as_utc(zone):
+    with pytest.raises(ValueError, match="RFC 3339"):
+        parse_instant(f"2030-01-07 12:00:00 {zone}", "deadline_in")
 
 
 def test_a_slot_may_be_written_as_a_clock_shows_it():
