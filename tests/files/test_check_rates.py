@@ -70,13 +70,19 @@ def test_with_real_times_a_window_is_a_time_and_is_never_cut_short(check):
     jobs = "id,release,deadline\na,1741961100,1741961200\nb,1741961100,1741961200\n"
     assert slots(check(jobs, "--slot", "1s", "--rate", "1/2.5s", "--json")) == {"a": 0, "b": 3}
     outcome = check(jobs, "--slot", "1s", "--rate", "1/10")
-    assert outcome.code == 2 and "like 30/1s" in outcome.err
+    assert outcome.code == 2 and '"30/1s"' in outcome.err
+
+
+@pytest.mark.parametrize(("rate", "second"), [("1/m", 60), ("1/00:00:30", 30), ("1_0/1s", 0)])
+def test_a_rate_is_written_as_in_a_lanes_settings(check, rate, second):
+    jobs = "id,release,deadline\na,1741961100,1741961200\nb,1741961100,1741961200\n"
+    assert slots(check(jobs, "--slot", "1s", "--rate", rate, "--json")) == {"a": 0, "b": second}
 
 
 @pytest.mark.parametrize("bad", ["3", "0/5", "3/0", "3/1s", "x/2", "3/"])
 def test_a_bad_rate_is_refused_with_an_example(check, bad):
     outcome = check(CHAT, "--cost-rate", bad)
-    assert outcome.code == 2 and "--cost-rate" in outcome.err and "like 3/10" in outcome.err
+    assert outcome.code == 2 and "--cost-rate" in outcome.err and '"3/10"' in outcome.err
 
 
 def test_a_cost_that_no_window_holds_is_refused(check):
