@@ -1,10 +1,11 @@
 """Where the broker is, and how to sign in to it."""
 
 from pathlib import Path
-from typing import Any, Literal, Protocol, Self
+from typing import Annotated, Any, Literal, Protocol, Self
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     PrivateAttr,
@@ -38,7 +39,7 @@ class BrokerSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
 
-    broker: tuple[str, ...] = ()
+    broker: Annotated[tuple[str, ...], BeforeValidator(url_list)] = ()
     listen: str = "127.0.0.1:1883"
     username: str | None = None
     password: SecretStr | None = None
@@ -72,11 +73,6 @@ class BrokerSettings(BaseModel):
             raise ValueError("the broker URLs hold different credentials; all must share one set")
         return {**data, **found[0]}
 
-    @field_validator("broker", mode="before")
-    @classmethod
-    def _split_urls(cls, value: Any) -> Any:
-        return url_list(value)
-
     @field_validator("broker")
     @classmethod
     def _normalise_urls(cls, urls: tuple[str, ...]) -> tuple[str, ...]:
@@ -94,9 +90,7 @@ class BrokerSettings(BaseModel):
 
     @model_validator(mode="after")
     def _check_broker_combinations(self) -> Self:
-        if self.password is not None and self.password_file is not None:
-            raise ValueError("set password or password_file, not both")
-        if (self.password is not None or self.password_file is not None) and not self.username:
+        if credentials.has_password(self.password, self.password_file) and not self.username:
             raise ValueError("a password needs a username")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")

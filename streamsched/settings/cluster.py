@@ -1,14 +1,15 @@
 """Where the NATS cluster is, and how to sign in to it. docs/cluster.md explains each key."""
 
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Self
 from urllib.parse import urlsplit
 
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
 
 from streamsched.protocol.limits import Nanoseconds, SettingsModel, duration
 from streamsched.protocol.times import SECOND_NS
 from streamsched.settings.addresses import join_address, split_address, url_list
+from streamsched.settings.credentials import has_password
 
 _NATS_PORT = 4222
 
@@ -16,7 +17,7 @@ _NATS_PORT = 4222
 class ClusterSettings(SettingsModel):
     """With `cluster` empty, the service is a single node."""
 
-    cluster: tuple[str, ...] = ()
+    cluster: Annotated[tuple[str, ...], BeforeValidator(url_list)] = ()
     cluster_username: str | None = None
     cluster_password: SecretStr | None = None
     cluster_password_file: Path | None = None
@@ -26,11 +27,6 @@ class ClusterSettings(SettingsModel):
     cluster_replicas: int = Field(default=3, ge=1, le=5)
     cluster_shards: int = Field(default=4, ge=1, le=64)
     cluster_lease_ns: Nanoseconds = duration("cluster_lease", "3s")
-
-    @field_validator("cluster", mode="before")
-    @classmethod
-    def _split_cluster(cls, value: Any) -> Any:
-        return url_list(value)
 
     @field_validator("cluster")
     @classmethod
@@ -49,10 +45,8 @@ class ClusterSettings(SettingsModel):
 
     @model_validator(mode="after")
     def _check_cluster_combinations(self) -> Self:
-        if self.cluster_password is not None and self.cluster_password_file is not None:
-            raise ValueError("set cluster_password or cluster_password_file, not both")
-        has_password = self.cluster_password is not None or self.cluster_password_file is not None
-        if has_password != bool(self.cluster_username):
+        signs_in = has_password(self.cluster_password, self.cluster_password_file, "cluster_")
+        if signs_in != bool(self.cluster_username):
             raise ValueError(
                 "cluster_username goes together with cluster_password or cluster_password_file"
             )

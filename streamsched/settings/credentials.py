@@ -17,6 +17,12 @@ class CredentialError(StreamschedError):
     """A file named in the settings cannot be used."""
 
 
+def has_password(given: SecretStr | None, path: Path | None, prefix: str = "") -> bool:
+    if given is not None and path is not None:
+        raise ValueError(f"set {prefix}password or {prefix}password_file, not both")
+    return given is not None or path is not None
+
+
 def read_password(given: SecretStr | None, path: Path | None, prefix: str = "") -> str | None:
     if path is None:
         return None if given is None else given.get_secret_value()

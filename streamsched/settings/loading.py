@@ -31,7 +31,13 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "under [limits]": Limits,
 }
 # Giving one of a pair at a stronger level cancels the other from a weaker level.
-_RIVALS = {"listen": "broker", "password": "password_file", "password_file": "password"}
+_RIVALS = {
+    "listen": "broker",
+    "password": "password_file",
+    "password_file": "password",
+    "cluster_password": "cluster_password_file",
+    "cluster_password_file": "cluster_password",
+}
 
 
 class ConfigError(StreamschedError):
