@@ -3,7 +3,6 @@
 import argparse
 import gc
 import json
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,10 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
     for path, write in ((arguments.csv, write_csv), (arguments.svg, write_svg)):
         if path:
             _save(path, write, report)
-    text = json.dumps(report.as_json()) if arguments.json else report.as_text()
-    # An id that the terminal cannot show must not crash, since that would also exit with 1.
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    print(json.dumps(report.as_json()) if arguments.json else report.as_text(), flush=True)
     return EXIT_FEASIBLE if report.solution.feasible else EXIT_INFEASIBLE
 
 

@@ -3,7 +3,7 @@
 import argparse
 
 from streamsched.broker import event_loop
-from streamsched.cli.options import add_connection_arguments, given
+from streamsched.cli.options import CONNECTION_FIELDS, add_connection_arguments, given
 from streamsched.cli.output import print_json
 from streamsched.client.checkup import Checkup
 from streamsched.settings.loading import load_settings
@@ -11,7 +11,7 @@ from streamsched.text import printable
 
 EXIT_UNFIT = 1
 
-_FLAGS = ("broker", "prefix", "username", "password_file", "ca_file", "cert_file", "key_file")
+_FLAGS = ("broker", *CONNECTION_FIELDS)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

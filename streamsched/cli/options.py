@@ -12,8 +12,8 @@ from streamsched.text import quote
 
 _TIMES = ("release", "release_in", "deadline", "deadline_in", "sent_at")
 WINDOW_FIELDS = (*_TIMES, "priority", "cost", "payload")
+CONNECTION_FIELDS = ("prefix", "username", "password_file", "ca_file", "cert_file", "key_file")
 
-_CONNECTION = ("prefix", "username", "password_file", "ca_file", "cert_file", "key_file")
 _NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 
 
@@ -50,7 +50,7 @@ def client_for(arguments: argparse.Namespace) -> Client:
         lane="default" if arguments.lane is None else arguments.lane,
         timeout=arguments.timeout,
         config=arguments.config,
-        **given(arguments, _CONNECTION),
+        **given(arguments, CONNECTION_FIELDS),
     )
 
 

@@ -22,7 +22,7 @@ from streamsched.cluster.placement import disagreements, place
 from streamsched.cluster.records import SHARD, Claim, Profile
 from streamsched.cluster.servers import Servers
 from streamsched.cluster.unit import Unit
-from streamsched.node.state import NodeState, client_id
+from streamsched.node.state import NodeState
 from streamsched.protocol.times import SECOND_NS
 from streamsched.settings.broker import BrokerSettings
 
@@ -68,11 +68,8 @@ class _Node:
             if stopping.done():
                 return
             steering = self._spawn(self._steer())
-            status, own_id = (
-                self._online_status,
-                client_id(self._state.settings, f"_node_{self._name}"),
-            )
-            watching = self._servers.watch(own_id, lambda: status.connected)
+            status = self._online_status
+            watching = self._servers.watch(status.client_id, lambda: status.connected)
             upkeep = map(self._spawn, (self._lease.keep(), status.run(), watching))
             await _first_of(stopping, steering, *upkeep)
             steering.cancel()

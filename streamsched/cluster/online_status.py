@@ -26,7 +26,7 @@ class OnlineStatus:
         self._state = state
         self._broker = broker
         self._online = online
-        self._client_id = client_id(settings, f"_node_{settings.node}")
+        self.client_id = client_id(settings, f"_node_{settings.node}")
         self._presence = Presence(Topics(settings.prefix), settings.node)
         self._lost_at: float | None = None
 
@@ -57,7 +57,7 @@ class OnlineStatus:
         presence, said = self._presence, None
         async with connect(
             self._broker,
-            client_id=self._client_id,
+            client_id=self.client_id,
             on_message=lambda connection, incoming: connection.ack(incoming),
             will=(presence.topic, presence.message(online=False)),
             prefix=self._state.settings.prefix,

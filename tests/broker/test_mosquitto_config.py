@@ -26,7 +26,6 @@ async def test_a_long_queue_survives_a_clean_restart(mosquitto):
         assert await absent.payloads(5000) == numbered(0, 5000)
 
 
-@pytest.mark.slow
 class AsShipped(Mosquitto):
     """Only the port differs, whoever runs the tests."""
 
@@ -46,6 +45,7 @@ async def test_it_saves_in_the_private_folder_of_whoever_starts_it():
             assert await absent.payloads(1) == [b"kept"]
 
 
+@pytest.mark.slow
 async def test_a_kill_keeps_what_was_saved_by_then(mosquitto):
     absent = await queue_for_an_absent_subscriber(mosquitto, [b"a job to find"])
     saved = mosquitto.folder / "mosquitto.db"
