@@ -67,7 +67,7 @@ class Missed:
 
 @dataclass(frozen=True, slots=True)
 class Overload:
-    """`misses` more misses became unavoidable, through `job` or, if it is None, lost slots."""
+    """`misses` more misses became unavoidable, through `job` if an arrival was the cause."""
 
     job: Job | None
     slot: int

@@ -1,4 +1,4 @@
-"""From a library user's arguments to limits, and to the scheduler that keeps them."""
+"""From a library user's arguments to limits and a calendar, and which jobs they can send."""
 
 import re
 from collections.abc import Iterable

@@ -50,10 +50,7 @@ class Scheduler(Generic[E]):
 
     def overfull_window(self) -> Witness | None:
         doomed = self._views[0].matching.first_unseated()
-        return None if doomed is None else self.witness(cast(Entry, doomed))
-
-    def witness(self, doomed: Entry) -> Witness:
-        return self._views[0].witness(doomed, self.now, pending=True)
+        return None if doomed is None else self._witness(cast(Entry, doomed))
 
     def would_overload(self, entry: E) -> Conflict[E] | None:
         view = self._blocking_view(entry)
@@ -90,7 +87,7 @@ class Scheduler(Generic[E]):
         return all(v.matching.unseated < was for v, was in zip(self._views, before, strict=True))
 
     def place(self, entry: E) -> Conflict[E] | None:
-        return None if self._add(entry) else Conflict(self.witness(entry))
+        return None if self._add(entry) else Conflict(self._witness(entry))
 
     def remove(self, entry: E) -> None:
         self.queue.remove(entry)
@@ -203,7 +200,7 @@ class Scheduler(Generic[E]):
         if not doomed:
             return Loss(slots)
         last = cast(Entry, max(doomed, key=lambda claim: claim.hi))
-        return Loss(slots, len(doomed), self.witness(last))
+        return Loss(slots, len(doomed), self._witness(last))
 
     def _add(self, entry: E) -> bool:
         """Queue a job; false if that makes one more miss unavoidable."""
@@ -253,6 +250,9 @@ class Scheduler(Generic[E]):
         self.now = now
         for view in self._views:
             view.matching.skip(self.calendar.position(now))
+
+    def _witness(self, doomed: Entry) -> Witness:
+        return self._views[0].witness(doomed, self.now, pending=True)
 
     def _blocking_view(self, entry: Entry) -> Foresight | None:
         for view in self._views:

@@ -184,10 +184,6 @@ class RateForesight(Generic[E]):
         )
         return witness if holds else None
 
-    def witness(self, doomed: E) -> Witness | None:
-        proof = self._hopeless(doomed, 0)
-        return self._witness(proof, 0, doomed) if proof else self.overfull_window()
-
     def dismantle(self) -> Iterator[None]:
         self._groups_to_check.clear()
         yield

@@ -89,10 +89,6 @@ class RateScheduler(Generic[E]):
     def overfull_window(self) -> Witness | None:
         return self._foresight.overfull_window() if self._foresight else None
 
-    def witness(self, doomed: E) -> Witness | None:
-        """None if nothing proves that a job must miss."""
-        return self._foresight.witness(doomed) if self._foresight else None
-
     def would_overload(self, entry: E) -> Conflict[E] | None:
         return self._trials.would_overload(entry) if self._trials else None
 

@@ -36,7 +36,7 @@ class SeatForesight(Generic[E]):
 
     def added(self, entry: E) -> Conflict[E] | None:
         seated, *_ = [view.add(entry) for view in self._views]
-        return None if seated else Conflict(self.witness(entry))
+        return None if seated else Conflict(self._witness(entry))
 
     def obstacle(self, entry: E) -> Witness | None:
         view = self._blocking_view(entry)
@@ -97,14 +97,14 @@ class SeatForesight(Generic[E]):
 
     def overfull_window(self) -> Witness | None:
         doomed = self._views[0].matching.first_unseated()
-        return None if doomed is None else self.witness(cast(E, doomed))
-
-    def witness(self, doomed: E) -> Witness:
-        return self._views[0].witness(doomed, self._queue.now, pending=True)
+        return None if doomed is None else self._witness(cast(E, doomed))
 
     def dismantle(self) -> Iterator[None]:
         for view in self._views:
             yield from view.dismantle()
+
+    def _witness(self, doomed: E) -> Witness:
+        return self._views[0].witness(doomed, self._queue.now, pending=True)
 
     def _blocking_view(self, entry: E) -> Foresight | None:
         return next((view for view in self._views if not view.fits(entry)), None)

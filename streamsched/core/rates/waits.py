@@ -28,7 +28,7 @@ class Extremes:
 
 
 class WaitBound:
-    """With `spans_marked`, a job's mark is the number of open slots in its window."""
+    """With `spans_marked`, an unreleased job's mark is the number of open slots in its window."""
 
     def __init__(self, queue: RateQueue[Any], margin: int, *, spans_marked: bool) -> None:
         self._queue = queue
