@@ -5,6 +5,7 @@ import pytest
 
 from scripts.asyncapi import TARGET, document
 from tests.support.brokers import find_program
+from tests.support.packages import from_npm
 
 PARSER = "@asyncapi/parser@3.6.6"
 VALIDATE = """
@@ -22,12 +23,7 @@ def test_the_document_is_current():
 
 @pytest.mark.slow
 def test_the_official_parser_accepts_the_document_and_not_a_damaged_one(request):
-    folder = request.config.cache.mkdir(PARSER.replace("/", "-"))
-    if not (installed := folder / "installed").exists():
-        flags = ["--no-package-lock", "--no-save", "--no-audit", "--no-fund", "--ignore-scripts"]
-        install = [find_program("npm"), "install", "--prefix", folder, *flags, PARSER]
-        subprocess.run(install, check=True)
-        installed.touch()
+    folder = from_npm(request.config.cache, PARSER)
     text = TARGET.read_text()
     damaged = text.replace('"action": "send"', '"action": "shout"')
     output = subprocess.check_output(

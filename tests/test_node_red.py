@@ -10,6 +10,7 @@ import aiohttp
 import pytest
 
 from tests.support.brokers import find_program, free_port
+from tests.support.packages import from_npm
 from tests.support.service import ServiceProcess
 from tests.support.waiting import until
 
@@ -21,12 +22,7 @@ NODE_RED = "node-red@4.1.18"
 
 @pytest.fixture(scope="module")
 def program(request):
-    folder = request.config.cache.mkdir(NODE_RED)
-    if not (installed := folder / "installed").exists():
-        flags = ["--no-package-lock", "--no-save", "--no-audit", "--no-fund", "--ignore-scripts"]
-        install = [find_program("npm"), "install", "--prefix", folder, "--no-update-notifier"]
-        subprocess.run([*install, *flags, NODE_RED], check=True)
-        installed.touch()
+    folder = from_npm(request.config.cache, NODE_RED)
     return [find_program("node"), folder / "node_modules/node-red/red.js"]
 
 

@@ -1,6 +1,5 @@
 """Other people's brokers, as they come, each on free loopback ports with its data in a folder."""
 
-import fcntl
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +8,7 @@ import pytest
 
 from streamsched.embedded import nats_server
 from tests.support.brokers import _Broker, find_program, free_port, is_listening
+from tests.support.packages import from_npm, from_pypi
 
 AEDES = "aedes@1.2.0"
 AMQTT = "amqtt==0.12.1"
@@ -34,23 +34,11 @@ asyncio.run(main())
 """
 
 
-def _installed(cache, package, command):
-    """A folder with the package, filled once however many tests run side by side."""
-    folder = cache.mkdir(package)
-    with (folder / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (folder / "installed").exists():
-            subprocess.run([*command, folder, package], check=True)
-            (folder / "installed").touch()
-    return folder
-
-
 class Aedes(_Broker):
     name = "aedes"
 
     def __init__(self, cache):
-        flags = ["--no-package-lock", "--no-save", "--no-audit", "--no-fund", "--ignore-scripts"]
-        self._package = _installed(cache, AEDES, [find_program("npm"), "i", *flags, "--prefix"])
+        self._package = from_npm(cache, AEDES)
         super().__init__()
 
     def _command(self):
@@ -64,8 +52,7 @@ class Amqtt(_Broker):
     name = "amqtt"
 
     def __init__(self, cache):
-        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--target"]
-        self._package = _installed(cache, AMQTT, pip)
+        self._package = from_pypi(cache, AMQTT)
         super().__init__()
         # Where it allows anonymous clients, it keeps nothing for any session.
         self.url = f"mqtt://anyone@127.0.0.1:{self.port}"
