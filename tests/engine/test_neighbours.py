@@ -9,14 +9,15 @@ import pytest
 from tests.support.rig import Rig
 
 NIGHTLY = {"start": "22:00", "end": "06:00", "timezone": "Europe/Berlin"}
+READING_NS = 400_000  # a step reads four items
 
 
 class TimedRig(Rig):
-    """Each look at the clock costs 100 µs, so that long work takes time."""
+    """Each look at the clock has a cost, so that long work takes time."""
 
-    def charge_for_steps(self):
+    def charge_for_steps(self, step_ns=100_000):
         def now_ns():
-            self.now_ns += 100_000
+            self.now_ns += step_ns
             return self.now_ns
 
         self._host.now_ns = now_ns
@@ -28,7 +29,7 @@ def far(jobs, **more):
 
 def test_lanes_take_turns_and_pubacks_keep_their_order():
     rig = TimedRig(settings={"lanes": {"flood": {}, "a": {}}})
-    rig.charge_for_steps()
+    rig.charge_for_steps(READING_NS)
     for number in range(3):
         rig.post(*far(3000), lane="flood", token=number)
     rig.post({"id": "prompt", "deadline_in": "2s"}, token=3)
@@ -39,7 +40,7 @@ def test_lanes_take_turns_and_pubacks_keep_their_order():
 
 def test_messages_stored_unread_are_read_in_order_after_a_crash():
     rig = TimedRig(clock="manual")
-    rig.charge_for_steps()
+    rig.charge_for_steps(READING_NS)
     rig.post(*({"id": f"j{n}", "deadline": 9000} for n in range(4000)), token=1)
     rig.post({"op": "cancel", "id": "j3999"}, token=2)
     rig.wait("200ms")
@@ -55,9 +56,11 @@ def test_an_answer_that_came_in_time_counts(flooded):
     rig = TimedRig(settings={"lanes": {"a": {"ack_timeout": "200ms"}, "other": {}}})
     rig.one(id="once", deadline_in="1h")
     rig.wait("100ms")
-    rig.charge_for_steps()
+    rig.charge_for_steps(READING_NS)
     rig.post(*far(6000), lane=flooded)
     rig.post({"id": "once", "status": "done"}, channel="acks")
+    rig.wait("300ms")
+    assert rig.engine.inbox.bytes, "the flood must outlast the timeout"
     rig.wait("2s")
     assert rig.ran == [("once", 1)]
 
