@@ -76,7 +76,7 @@ async def test_status_shows_every_lane_and_a_rival_is_noticed(any_broker, prefix
     ):
         await asyncio.gather(*(client.for_lane(lane).submit(deadline=5) for lane in lanes))
         async with asyncio.timeout(60):
-            while (await client.overview()).lanes.keys() < lanes:
+            while lanes - (await client.overview()).lanes.keys():
                 pass
         code, (shown,), _ = await command(*status)
         assert (code, shown["online"], shown["missing"]) == (0, True, 0)

@@ -1,7 +1,5 @@
 """Plain messages, keys that take turns, and commands that must not come late."""
 
-import json
-
 import pytest
 from pydantic import ValidationError
 
@@ -227,7 +225,7 @@ def test_a_process_that_was_held_up_counts_as_away():
     rig._host.longest_rest_ns = 10**9
     rig.now_ns += 12 * 10**9
     rig.plain("paced/hall/set", b"TOGGLE")
-    assert json.dumps(rig.alarms("missed")[0]["maybe_stale"]) == "true"
+    assert rig.alarms("missed")[0]["maybe_stale"] is True
 
 
 def test_a_producer_may_say_when_its_spans_began():

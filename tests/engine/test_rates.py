@@ -300,3 +300,15 @@ def test_no_warning_rests_on_a_job_that_never_left(broker_room, misses):
     alarms = rig.sent["a/alarms"]
     assert sum(each["type"] == "missed" for each in alarms) == misses
     assert sum(each["misses"] for each in alarms if each["type"] == "overload") == misses
+
+
+@pytest.mark.parametrize("overload", ["reject", "shed"])
+@pytest.mark.parametrize("limit", ["rate", "cost_rate", "group_rate"])
+def test_a_change_that_does_not_fit_leaves_the_job_as_it_was(limit, overload):
+    rig = Rig(clock="manual", overload=overload, **{limit: "1/10"})
+    rig.one(id="first", group="g", deadline=1, priority=1)
+    rig.one(id="old", group="g", deadline=20, key="k")
+    assert rig.one(op="amend", id="old", deadline=5)["reason"] == "infeasible"
+    assert rig.one(id="new", group="g", deadline=5, key="k")["reason"] == "infeasible"
+    rig.advance(30)
+    assert rig.ran == [("first", 0), ("old", 10)] and rig.alarms() == []

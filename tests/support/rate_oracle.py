@@ -64,12 +64,11 @@ class PlainLane:
         ordered=False,
         acks=False,
         on_miss="drop",
-        now=0,
     ):
         self.jobs, self.cost, self.group = jobs, cost, group
         self.machines, self.closed = machines, closed
         self.ordered, self.acks, self.on_miss = ordered, acks, on_miss
-        self.now = now
+        self.now = 0
         self.pending, self.sent, self.unanswered = [], [], []
 
     def is_open(self, slot):
