@@ -4,10 +4,12 @@ from streamsched.broker.connecting import backoff, connect
 from streamsched.broker.connection import Connection
 from streamsched.broker.errors import BrokerError, BrokerRefused
 from streamsched.broker.packets import Incoming
+from streamsched.settings.broker import BrokerSettings
 
 __all__ = [
     "BrokerError",
     "BrokerRefused",
+    "BrokerSettings",
     "Connection",
     "Incoming",
     "backoff",

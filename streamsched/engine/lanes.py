@@ -30,8 +30,7 @@ class Lanes:
 
     def touch(self, lane: Lane) -> None:
         """Note that a lane has changed."""
-        self._context.changes.lanes[lane.name] = None
-        self.statuses.changed(lane.name)
+        self._outdate(lane)
         if not lane.wall or lane in self._unarmed:
             return
         if self.timers.rings_by(lane.name, self._context.now_ns + _SOON_NS):
@@ -47,8 +46,7 @@ class Lanes:
 
     def work(self, lane: Lane) -> None:
         if (lane.busy or self._context.dispatching) and lane.work():
-            self._context.changes.lanes[lane.name] = None
-            self.statuses.changed(lane.name)
+            self._outdate(lane)
         self._arm(lane)
 
     @property
@@ -76,8 +74,7 @@ class Lanes:
                     self._held_up[lane.name] = lane
                     self._set_timer(lane)
             if handed:
-                self._context.changes.lanes[lane.name] = None
-                self.statuses.changed(lane.name)
+                self._outdate(lane)
                 if lane.ends_its_tick and lane.name in self.working:
                     del self.working[lane.name]
                     self.work(lane)  # so that its row is written once
@@ -89,6 +86,11 @@ class Lanes:
         for each in list(self._held_up) if name is None else (name,):
             if lane := self._held_up.pop(each, None):
                 self._queue_leaving(lane)
+
+    def _outdate(self, lane: Lane) -> None:
+        """Its row and its status must be written again."""
+        self._context.changes.lanes[lane.name] = None
+        self.statuses.changed(lane.name)
 
     def _arm(self, lane: Lane) -> None:
         self._set_timer(lane)

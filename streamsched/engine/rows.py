@@ -74,7 +74,7 @@ class LaneRow(TypedDict):
     slot_ticks: int
     now: int
     arrivals: int
-    foretold: int
+    foretold: int  # the misses still to come that have been warned of
     seqs: dict[str, int]
     counts: dict[str, int]
     controls: dict[str, Any]

@@ -134,7 +134,7 @@ class RateForesight(Generic[E]):
         self._note_group(group)
         if not missed:
             self._reported += before - self.misses
-        elif self.misses == before:
+        if self.misses == before:
             self.unproven = max(0, self.unproven - 1)
         if before and not (missed and self.exact and entry.deadline <= queue.now):
             self._stale_from = -NEVER
