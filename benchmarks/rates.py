@@ -3,7 +3,6 @@
 import asyncio
 import csv
 import json
-import math
 import random
 import statistics
 import sys
@@ -177,8 +176,7 @@ async def _group_costs(groups: int) -> dict[str, tuple[float, float]]:
             ):
                 raise RuntimeError("a job went twice, or while it was held back")
             if len(heard) < sent:
-                print(f"stalled: {len(heard):,} of {sent:,} were dispatched", file=sys.stderr)
-                return jobs * len(heard) / sent / seconds, math.inf
+                raise RuntimeError(f"stalled: {len(heard):,} of {sent:,} were dispatched")
             return jobs / seconds, cpu
 
         return {

@@ -84,4 +84,4 @@ async def test_the_manual_lists_exactly_the_metrics_there_are(http, node):
     node.send("cell-1", {"op": "configure", "rate": "1/1"}, channel="control")
     names = {re.sub("_(bucket|count|sum)$", "", key[0]) for key in await scrape(http, node.url)}
     manual = (ROOT / "docs/operations.md").read_text()
-    assert set(re.findall(r"^\| `streamsched_(\w+)`", manual, re.MULTILINE)) == names
+    assert set(re.findall(r"`streamsched_(\w+)`", manual)) == names
