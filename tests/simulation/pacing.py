@@ -135,9 +135,26 @@ def no_job_waits_without_cause(lane):
                 # A key may go by an earlier deadline than its job shows.
                 urgent = first["deadline_slot"]
                 rivals = [e for e in ran[slot] if e["deadline_slot"] <= urgent or "key" in e]
+                if len(rivals) < machines:
+                    rivals += _ended_before_leaving(lane, slot, first, ran[slot])
                 lane.require(len(rivals) >= machines, f"passed over in slot {slot}", first, *rivals)
                 checked += 1
     return Counter({"waits justified": checked})
+
+
+def _ended_before_leaving(lane, slot, later, ran):
+    """A retry that has a slot and waits for its permit may yet be answered, or cancelled."""
+    if not (lane.plan.wall and lane.plan.ack_timeout):
+        return []
+    start = slot * round(instant(later["time"]) / later["slot"]) - (later.wall - later.at)
+    return [
+        each
+        for each in lane.answers
+        if each.op in ("ack", "cancel")
+        and each.result.get("state") in ("done", "cancelled")
+        and start <= each.at <= start + _PROMPT
+        and all(each.item.get("id") != dispatch["id"] for dispatch in ran)
+    ]
 
 
 def _sure_machines(lane, slot, later, settled):
@@ -181,7 +198,8 @@ def _slots(lane):
     for dispatch in lane.dispatches:
         last = slots[-1][-1] if slots else None
         used = {each["machine"] for each in slots[-1]} if slots else ()
-        if last and _tick(last) == _tick(dispatch) and dispatch["machine"] not in used:
+        again = last and lane.plan.wall and sum(lane.record.steps(last.at, dispatch.at)) <= -SECOND
+        if last and _tick(last) == _tick(dispatch) and not (dispatch["machine"] in used or again):
             slots[-1].append(dispatch)
         else:
             slots.append([dispatch])
