@@ -12,8 +12,6 @@ from streamsched.protocol.times import SECOND_NS
 # Timers ignore steps of the wall clock, so look at it now and then.
 _LONGEST_WAIT_NS = SECOND_NS // 2
 _BUSY_TURN_NS = SECOND_NS // 500
-# A sleep ends late by a varying part of this.
-_SPIN_NS = SECOND_NS // 4000
 
 
 class AsyncioHost:
@@ -57,11 +55,7 @@ class AsyncioHost:
             raise self._failure
 
     def sleep(self, length_ns: int) -> None:
-        until_ns = time.monotonic_ns() + length_ns
-        if length_ns > _SPIN_NS:
-            time.sleep((length_ns - _SPIN_NS) / SECOND_NS)
-        while time.monotonic_ns() < until_ns:
-            pass
+        time.sleep(length_ns / SECOND_NS)
 
     def wake_at(self, at_ns: int | None) -> None:
         if self._soon or self._turn is None:
