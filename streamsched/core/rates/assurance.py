@@ -95,7 +95,7 @@ class Assurance(Generic[E]):
             after = rehearse(queue, now, horizon, self._margin, extremes.longest)
         if after and not after.close:
             return True
-        queue.adjust(entry, queue.now, -1)
+        queue.recount(entry, queue.now, None)
         queue.finish(entry)
         queue.add(entry, retried=retried)
         if after is None or (gone and now > queue.now):

@@ -12,7 +12,7 @@ from streamsched.core.interface import Conflict, Loss
 from streamsched.core.limits import NEVER, UNBOUNDED_MACHINES
 from streamsched.core.model import Witness
 from streamsched.core.queue import E
-from streamsched.core.rates.capacity import Capacity, before_margin
+from streamsched.core.rates.capacity import Capacity, before_margin, open_slots
 from streamsched.core.rates.groups import Group
 from streamsched.core.rates.proofs import Gauge, JobGauge, Proof
 from streamsched.core.rates.queue import RateQueue
@@ -39,6 +39,7 @@ class RateForesight(Generic[E]):
             [self._jobs, Gauge.of_cost(queue)] if queue.rates.cost else [self._jobs]
         )
         self._group_capacity = Capacity(queue.calendar, queue.rates.group)
+        self._widest_group_window = max((limit.window for limit in queue.rates.group), default=0)
         self._doomed_in_groups = 0
         self._groups_to_check: dict[Group, None] = {}
         self._worst: Proof | None = None
@@ -330,8 +331,12 @@ class RateForesight(Generic[E]):
         return found - again - regained
 
     def _note_group(self, group: Group | None) -> None:
-        if group and group.windows and group.due.size:
-            self._groups_to_check[group] = None
+        if group and group.windows and (jobs := group.due.size):
+            queue = self._queue
+            room = open_slots(queue.calendar, max(queue.now, group.free_at), group.due.first()[0])
+            # Most groups plainly fit, even at one job a window.
+            if room <= (jobs + 1) * self._widest_group_window:
+                self._groups_to_check[group] = None
 
     def _gauge_of(self, group: Group) -> Gauge:
         return Gauge(self._queue, self._group_capacity, group.windows, group=group)

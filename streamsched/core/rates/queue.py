@@ -129,17 +129,19 @@ class RateQueue(Generic[E]):
                 window.charge(slot, 1)
             self._recharged(group)
 
-    def adjust(self, entry: E, slot: int, times: int) -> None:
-        """Count a job once more, or once less, in a recent slot."""
+    def recount(self, entry: E, counted: int, slot: int | None) -> None:
+        """Count a job in another recent slot, or in none."""
         self.revision += 1
-        for window in self.job_windows:
-            window.adjust(slot, times)
-        for window in self.cost_windows:
-            window.adjust(slot, times * entry.cost)
+        charges = [(window, 1) for window in self.job_windows]
+        charges += [(window, entry.cost) for window in self.cost_windows]
         # A group that has been forgotten has nothing left to take from.
-        if group := self._open_group(entry.group) if times > 0 else self.group_of(entry):
-            for window in group.windows:
-                window.adjust(slot, times)
+        if group := self.group_of(entry) if slot is None else self._open_group(entry.group):
+            charges += [(window, 1) for window in group.windows]
+        for window, amount in charges:
+            if slot is not None:
+                window.adjust(slot, amount)
+            window.adjust(counted, -amount)
+        if group:
             self._recharged(group)
 
     def occupy(self, entry: E) -> None:
@@ -169,7 +171,7 @@ class RateQueue(Generic[E]):
 
     def refund(self, entry: E, slot: int) -> None:
         """Take back a dispatch of the latest slot, and with it what it seemed to rule out."""
-        self.adjust(entry, slot, -1)
+        self.recount(entry, slot, None)
         self.finish(entry)
         doubtful, self._doubtful = self._doubtful, {}
         for job in doubtful:

@@ -169,8 +169,7 @@ class RateScheduler(Generic[E]):
         """A job of the latest run really left in this later slot."""
         if slot > (counted := self._sent.get(entry, slot)):
             self._sent[entry] = slot
-            self._queue.adjust(entry, slot, 1)
-            self._queue.adjust(entry, counted, -1)
+            self._queue.recount(entry, counted, slot)
             self._assurance.disturbed()
             if self._foresight:
                 self._foresight.delayed(entry)
