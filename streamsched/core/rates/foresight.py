@@ -40,6 +40,7 @@ class RateForesight(Generic[E]):
         )
         self._group_capacity = Capacity(queue.calendar, queue.rates.group)
         self._widest_group_window = max((limit.window for limit in queue.rates.group), default=0)
+        self._widest_window = queue.rates.widest
         self._doomed_in_groups = 0
         self._groups_to_check: dict[Group, None] = {}
         self._worst: Proof | None = None
@@ -146,11 +147,11 @@ class RateForesight(Generic[E]):
     def moved(self, *, harmless: bool) -> None:
         """Time has passed. It is `harmless` if `exact` held, and all that could go went in turn."""
         if not harmless:
-            self._stale_from = -NEVER
+            self._look_again()
 
     def delayed(self, entry: E) -> None:
         self._note_group(self._queue.group_of(entry))
-        self._stale_from = -NEVER
+        self._look_again()
 
     def refunded(self, entry: E) -> None:
         self.unproven += self.misses
@@ -188,6 +189,17 @@ class RateForesight(Generic[E]):
     def dismantle(self) -> Iterator[None]:
         self._groups_to_check.clear()
         yield
+
+    def _look_again(self) -> None:
+        """Unless all the jobs fit by the first deadline, even at the limits' steady pace."""
+        queue, due = self._queue, self._queue.due
+        if self._stale_from is None and due.size and not queue.ruled_out.size:
+            deadline, _, first = due.first()
+            slots = open_slots(queue.calendar, queue.now, deadline) - 2 * self._widest_window
+            if all(gauge.paced_within(slots) for gauge in self._gauges):
+                self._note_group(queue.group_of(first))
+                return
+        self._stale_from = -NEVER
 
     def _obstacle(self, entry: E, *, nearest: bool = False) -> Proof | None:
         margin, group = self._margin, self._queue.group_of(entry)

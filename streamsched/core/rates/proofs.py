@@ -97,6 +97,11 @@ class Gauge:
         load = self.due.cost if self.by_cost else self.due.size
         return load <= self.room(self._queue.now, end, margin)
 
+    def paced_within(self, slots: int) -> bool:
+        """Whether every job would fit in so many open slots at each limit's average rate."""
+        load = self.due.cost if self.by_cost else self.due.size
+        return all(load * each.limit.window <= slots * each.limit.amount for each in self.windows)
+
     def stays_under(self, misses: int, until: int, steps: int, margin: int) -> bool:
         """Whether each window that ends before `until` is sure to lose fewer jobs than `misses`."""
         proof, rest = self.scan(0, misses - 1, steps, margin, first=True, until=until)
