@@ -20,8 +20,9 @@ def service(url, folder):
 
 
 async def test_the_receipts_of_the_longest_names_pass(limited, tmp_path):
-    async with service(limited, tmp_path), Client(limited, timeout=3) as client:
-        jobs = [{"id": f"{n:03}" + WIDE * 253, "key": "k", "deadline_in": "1h"} for n in range(200)]
+    async with service(limited, tmp_path), Client(limited) as client:
+        later = {"key": "k", "release_in": "1h", "deadline_in": "2h"}
+        jobs = [{"id": f"{n:03}" + WIDE * 253, **later} for n in range(200)]
         results = await client.submit_many(jobs)
     assert [result.replaced for result in results] == [None] + [job["id"] for job in jobs[:-1]]
 
@@ -30,10 +31,10 @@ async def test_the_receipts_of_the_longest_names_pass(limited, tmp_path):
 async def test_the_pages_of_a_list_pass(limited, tmp_path, name):
     ids = [f"{n:03}{name}" for n in range(600)]
     async with service(limited, tmp_path):
-        async with Client(limited, timeout=3) as client:
+        async with Client(limited) as client:
             await client.submit_many(
                 {"id": each, "key": each, "group": each, "release_in": "1h", "deadline_in": "2h"}
                 for each in ids
             )
-        async with Client(limited, timeout=3) as client:
+        async with Client(limited) as client:
             assert [job.id async for job in client.jobs()] == ids
