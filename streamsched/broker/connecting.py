@@ -40,6 +40,8 @@ from streamsched.settings.credentials import CredentialError, tls_context
 
 _DIAL_TIMEOUT_S = 5
 _TRY_MQTT_5_S = 3
+# Where another address is left to try. nats-server gives a request up itself after 5 s.
+_ANSWER_WITH_A_CHOICE_S = 5.5
 _SLOW_FAILURE_S = 2
 
 
@@ -70,7 +72,7 @@ async def connect(
     With a `prefix` and several addresses, probes under it find a server that has stalled.
     """
     require_suitable_loop()
-    addresses = in_order_of_promise(endpoints(settings), settings.username)
+    addresses = endpoints(settings)
     probe_topic = Topics(prefix).probe("_link") if prefix and len(addresses) > 1 else None
     embedded = settings._embedded
     quirks = Quirks()
@@ -113,14 +115,12 @@ async def connect(
             raise
         return connection
 
-    async def negotiate(endpoint: Endpoint) -> Connection:
-        if embedded is not None and persistent:
-            await embedded.keep_order(client_id, rewind=True)
+    async def negotiate(endpoint: Endpoint, answer_s: float) -> Connection:
         if settings.mqtt_version != "auto":
-            return await attempt(endpoint, v5=settings.mqtt_version == "5")
+            return await attempt(endpoint, v5=settings.mqtt_version == "5", wait_s=answer_s)
         known, ignored = history(endpoint, settings.username), False
         if not known.ignored_mqtt_5.recent:
-            wait_s = ANSWER_TIMEOUT_S if known.spoke_mqtt_5 else _TRY_MQTT_5_S
+            wait_s = answer_s if known.spoke_mqtt_5 else _TRY_MQTT_5_S
             try:
                 connection = await attempt(endpoint, v5=True, wait_s=wait_s)
                 known.spoke_mqtt_5 = True
@@ -131,16 +131,21 @@ async def connect(
                 if known.spoke_mqtt_5:
                     raise
                 ignored = True
-        connection = await attempt(endpoint, v5=False)
+        connection = await attempt(endpoint, v5=False, wait_s=answer_s)
         if ignored:
             known.ignored_mqtt_5.note()
         return connection
 
     failures: dict[Endpoint, BrokerError] = {}
-    for endpoint in addresses:
+    while untried := [each for each in addresses if each not in failures]:
+        if embedded is not None and persistent:
+            await embedded.keep_order(client_id, rewind=True)
+        # Chosen only now, since other connections may have found a stalled one meanwhile.
+        endpoint = in_order_of_promise(untried, settings.username)[0]
+        answer_s = _ANSWER_WITH_A_CHOICE_S if len(untried) > 1 else ANSWER_TIMEOUT_S
         known, started = history(endpoint, settings.username), time.monotonic()
         try:
-            connection = await negotiate(endpoint)
+            connection = await negotiate(endpoint, answer_s)
             known.stalled.at = None
             break
         except BrokerError as error:
