@@ -30,8 +30,9 @@ class Unacked:
             return b""
         order, finished, answers = self._order, self._finished, []
         finished.add(incoming.mid)
-        while order and (mid := order[0].mid) in finished:
-            finished.remove(mid)
-            del self._by_mid[mid]
-            answers.append(encode_answer(PUBACK if order.popleft().qos == 1 else PUBREC, mid))
+        while order and order[0].mid in finished:
+            first = order.popleft()
+            finished.remove(first.mid)
+            del self._by_mid[first.mid]
+            answers.append(encode_answer(PUBACK if first.qos == 1 else PUBREC, first.mid))
         return b"".join(answers)

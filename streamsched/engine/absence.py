@@ -32,8 +32,7 @@ class Absence:
 
     def received(self, now_ns: int) -> int:
         """The longest that this message may have waited."""
-        if self.since_ns is not None:
-            self.review(now_ns)
+        self.review(now_ns)
         self._unacknowledged += 1
         if self.since_ns is None:
             return 0

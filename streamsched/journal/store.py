@@ -87,7 +87,8 @@ class Store:
     def copy_row(self, changes: Changes) -> bool:
         """Add the next row to the changes for the coming commit. False if there is none left."""
         assert self._copying is not None
-        for table, key, row in self._copying:
+        if copied := next(self._copying, None):
+            table, key, row = copied
             if row is not None:
                 changes[table][key] = row
             return True

@@ -94,12 +94,11 @@ class Gauge:
 
     def holds_all(self, end: int, margin: int) -> bool:
         """Whether every job would fit by `end`, which settles all windows that reach so far."""
-        load = self.due.cost if self.by_cost else self.due.size
-        return load <= self.room(self._queue.now, end, margin)
+        return self._load <= self.room(self._queue.now, end, margin)
 
     def paced_within(self, slots: int) -> bool:
         """Whether every job would fit in so many open slots at each limit's average rate."""
-        load = self.due.cost if self.by_cost else self.due.size
+        load = self._load
         return all(load * each.limit.window <= slots * each.limit.amount for each in self.windows)
 
     def stays_under(self, misses: int, until: int, steps: int, margin: int) -> bool:
@@ -157,6 +156,10 @@ class Gauge:
             name = " and ".join(self._capacity.names(self.windows))
         group = self.group.name if self.group else None
         return RateWitness(start, end, jobs, room, name, cost if self.by_cost else None, group)
+
+    @property
+    def _load(self) -> int:
+        return self.due.cost if self.by_cost else self.due.size
 
     def _measure(self, end: int, allowed: int, margin: int) -> tuple[int, int]:
         """The misses by `end`, and the first rank at which there could be more than so far."""

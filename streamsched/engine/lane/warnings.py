@@ -13,16 +13,18 @@ _MOST_WITHHELD = 256
 class Warnings:
     def __init__(self, lane: LaneContext, writer: MessageWriter) -> None:
         self.withholding = False
-        self.withheld_misses = 0
         self._lane = lane
         self._writer = writer
         self._withheld: list[tuple[int, Fields]] = []  # each with its slot
+
+    @property
+    def withheld_misses(self) -> int:
+        return sum(fields["misses"] for _, fields in self._withheld)
 
     def give(self, slot: int, fields: Fields) -> None:
         if not self.withholding:
             self._send(slot, fields)
             return
-        self.withheld_misses += fields["misses"]
         if len(self._withheld) == _MOST_WITHHELD:
             fields["misses"] += self._withheld.pop()[1]["misses"]
         self._withheld.append((slot, fields))
@@ -40,14 +42,12 @@ class Warnings:
         place = next((at for at, each in enumerate(withheld) if each[1]["id"] == job_id), 0)
         slot, fields = withheld[place]
         self._send(slot, {**fields, "misses": 1})
-        self.withheld_misses -= 1
         fields["misses"] -= 1
         if not fields["misses"]:
             del withheld[place]
 
     def withdraw(self) -> None:
         self._withheld.clear()
-        self.withheld_misses = 0
 
     def _send(self, slot: int, fields: Fields) -> None:
         self._writer.alarm("overload", slot, fields)
