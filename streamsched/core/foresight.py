@@ -13,6 +13,8 @@ from streamsched.core.seats import Claim
 class Foresight:
     """Knows how many pending jobs must miss if each is to finish `margin` open slots early."""
 
+    __slots__ = ("_calendar", "_claims", "_entries", "_spare", "matching")
+
     def __init__(self, calendar: Calendar, now: int, margin: int = 0) -> None:
         self.matching = Matching(calendar.position(now))
         self._calendar = calendar

@@ -66,6 +66,12 @@ class Schedule(Protocol[E]):
     def next_event(self) -> int | None:
         """The first slot at whose start a job runs, is released or is missed."""
 
+    def is_routine(self) -> bool:
+        """Whether `run` has a job for slot `now`, with nothing to release, expire or settle first.
+
+        It may say no when in doubt.
+        """
+
     def next_deadline(self) -> int | None:
         """That of the most urgent released job."""
 

@@ -41,6 +41,8 @@ def _weakest(claims: Iterable[Claim]) -> Claim:
 class _TightWindows:
     """Disjoint ranges in order."""
 
+    __slots__ = ("_ends", "_starts")
+
     def __init__(self) -> None:
         self._starts: list[int] = []
         self._ends: list[int] = []
@@ -93,6 +95,8 @@ class _Unseated:
 
 
 class Matching:
+    __slots__ = ("_crowded", "_empty", "_seats", "_tight", "floor", "unseated")
+
     def __init__(self, floor: int) -> None:
         self.floor = floor
         self.unseated = 0

@@ -56,6 +56,8 @@ E = TypeVar("E", bound=Entry)
 
 
 class EdfQueue(Generic[E]):
+    __slots__ = ("_aiming", "_late", "_ready", "_size", "_swept", "_waiting")
+
     def __init__(self) -> None:
         self._waiting: list[tuple[int, int, E]] = []
         self._ready: list[tuple[int, int, E]] = []
@@ -94,11 +96,15 @@ class EdfQueue(Generic[E]):
 
     def release(self, now: int, at_most: int = -1) -> bool:
         """Move the jobs that are due among the released. True if `at_most` left some behind."""
-        while (wake := _top(self._waiting)) is not None and wake <= now:
+        waiting = self._waiting
+        while waiting and waiting[0][0] <= now:
             if not at_most:
                 return True
             at_most -= 1
-            self._make_ready(heappop(self._waiting)[2])
+            # Of a batch that is released together, most can be taken from the end, which is free.
+            node = waiting.pop() if waiting[-1][0] <= now else heappop(waiting)
+            if node[2].node is node:
+                self._make_ready(node[2])
         return False
 
     def peek(self) -> E | None:
@@ -123,6 +129,14 @@ class EdfQueue(Generic[E]):
 
     def has_released(self) -> bool:
         return _top(self._ready) is not None or _top(self._late) is not None
+
+    def is_routine(self, now: int) -> bool:
+        """Whether a job is ready, and none is to be released or missed at `now`. No if in doubt."""
+        ready, waiting = self._ready, self._waiting
+        if not ready or (waiting and waiting[0][0] <= now):
+            return False
+        node = ready[0]
+        return node[0] > now and node[2].node is node
 
     def by_deadline(self) -> Iterator[E | None]:
         """Released jobs that are not late, in order. None stands for a removed one passed over."""
@@ -196,11 +210,14 @@ def _in_order(heap: list[tuple[int, int, E]]) -> Iterator[E | None]:
 
 
 def _nodes(heap: list[_Node]) -> Iterator[_Node]:
-    frontier, size = [(heap[0], 0)] if heap else [], len(heap)
+    # Flat keys compare in half the time of whole nodes.
+    frontier, size = [(0, 0, 0)] if heap else [], len(heap)
     while frontier:
-        node, index = heappop(frontier)
-        yield node
+        index = heappop(frontier)[2]
+        yield heap[index]
         if (child := 2 * index + 1) < size:
-            heappush(frontier, (heap[child], child))
+            node = heap[child]
+            heappush(frontier, (node[0], node[1], child))
             if child + 1 < size:
-                heappush(frontier, (heap[child + 1], child + 1))
+                node = heap[child + 1]
+                heappush(frontier, (node[0], node[1], child + 1))

@@ -18,6 +18,8 @@ _JUMPS_TRIED = 4
 class Scheduler(Generic[E]):
     """`interface.Schedule` describes the methods."""
 
+    __slots__ = ("_on_miss", "_overload", "_unreported", "_views", "calendar", "now", "queue")
+
     def __init__(
         self,
         calendar: Calendar,
@@ -104,6 +106,14 @@ class Scheduler(Generic[E]):
             first = soonest if first is None else min(first, soonest)
         return first
 
+    def is_routine(self) -> bool:
+        now = self.now
+        return (
+            self._unreported is None
+            and self.queue.is_routine(now)
+            and self.calendar.next_open(now) == now
+        )
+
     def next_deadline(self) -> int | None:
         self.release_some()
         return self.queue.next_deadline()
@@ -128,7 +138,7 @@ class Scheduler(Generic[E]):
         self, to: int, room: int | None = None, unready: Callable[[E], bool] | None = None
     ) -> Iterator[E]:
         queue, machines = self.queue, self.calendar.machines
-        event = self.next_event()
+        event = self.now if self.is_routine() else self.next_event()
         if event is None or event > self.now:
             self._move(to if event is None else min(event, to))
             return

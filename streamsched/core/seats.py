@@ -40,6 +40,8 @@ class Measure:
 
 
 class Seats:
+    __slots__ = ("_full", "_rows", "claims")
+
     def __init__(self) -> None:
         self.claims: dict[int, Claim] = {}
         # For each level, one bit for each child block that is completely taken.

@@ -189,6 +189,9 @@ class RateScheduler(Generic[E]):
         events = (queue.next_start(), release, self.next_deadline())
         return min((slot for slot in events if slot is not None), default=None)
 
+    def is_routine(self) -> bool:
+        return False  # any slot may be one that the limits keep empty
+
     def next_deadline(self) -> int | None:
         """That of the most urgent job, released or not."""
         row = self._queue.first_deadline()
