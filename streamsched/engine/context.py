@@ -12,7 +12,6 @@ from streamsched.protocol.topics import Topics
 from streamsched.settings.lanes import EngineSettings
 
 SHORTEST_PERMIT_NS = 250 * MILLISECOND_NS
-LONG_SLOT_NS = 50 * MILLISECOND_NS
 
 
 @dataclass(slots=True)
@@ -32,9 +31,7 @@ class Context:
     # How far ahead permits reach, and whether waiting for a commit would make a slot late.
     permit_ns: int = SHORTEST_PERMIT_NS
     commits_lag: bool = False
-    # True while many lanes are due at once. Those with long slots then only take their slot.
-    crowded: bool = False
-    many_busy: bool = False  # whether that has happened lately
+    many_busy: bool = False  # whether many lanes have lately been due at once
     # True for a lane that only shows what a request would do, and is then thrown away.
     trial: bool = False
     # For each lane with unread answers from workers, when the oldest of them came.

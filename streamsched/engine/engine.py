@@ -101,10 +101,8 @@ class Engine:
     def tick(self) -> str | None:
         """Serve one wall lane that is due, if there is one."""
         if (name := self.lanes.timers.pop(self.context.now_ns)) is not None:
-            self.context.crowded = self.lanes.timers.crowded
             self.context.many_busy = self.lanes.timers.busy_lanes > _MANY_LANES
             self._work(self.lanes.open[name])
-            self.context.crowded = False
         return name
 
     def work(self) -> str | None:

@@ -1,16 +1,16 @@
 """The open lanes, and what each needs next: a tick, more work, a hand-over or a status."""
 
+from bisect import insort
 from collections import OrderedDict
-from heapq import heappop, heappush, heapreplace
-from itertools import count
 
-from streamsched.engine.context import LONG_SLOT_NS, Context
+from streamsched.engine.context import Context
 from streamsched.engine.lane import Lane
 from streamsched.engine.status_queue import StatusQueue
 from streamsched.engine.timers import Timers
 from streamsched.protocol.times import MILLISECOND_NS
 
 _SOON_NS = 25 * MILLISECOND_NS
+_SHORT_SLOT_NS = 50 * MILLISECOND_NS
 
 
 class Lanes:
@@ -21,11 +21,10 @@ class Lanes:
         # Wall lanes with work in hand. They take turns in the time between slots.
         self.working: OrderedDict[str, Lane] = OrderedDict()
         self._context = context
-        # Lanes with jobs to hand over: the shortest slots first, and equal ones in turn.
-        self._leaving: list[tuple[int, int, Lane]] = []
-        self._in_leaving: set[Lane] = set()
+        # Lanes with jobs to hand over, by slot length: the shortest first, and equal ones in turn.
+        self._leaving: dict[int, OrderedDict[Lane, None]] = {}
+        self._slot_lengths: list[int] = []  # its keys, in order
         self._held_up: dict[str, Lane] = {}
-        self._turns = count()
         self._unarmed: dict[Lane, None] = {}
 
     def touch(self, lane: Lane) -> None:
@@ -47,6 +46,7 @@ class Lanes:
     def work(self, lane: Lane) -> None:
         if (lane.busy or self._context.dispatching) and lane.work():
             self._outdate(lane)
+
         self._arm(lane)
 
     @property
@@ -55,7 +55,7 @@ class Lanes:
 
     @property
     def short_slot_is_leaving(self) -> bool:
-        return bool(self._leaving) and self._leaving[0][0] < LONG_SLOT_NS
+        return bool(self._leaving) and self._slot_lengths[0] < _SHORT_SLOT_NS
 
     @property
     def any_held_up(self) -> bool:
@@ -63,21 +63,20 @@ class Lanes:
 
     def hand_over(self, now_ns: int, steady_ns: int) -> bool:
         """Have one lane put a dispatch in the outbox, and say whether any could."""
-        leaving = self._leaving
-        while leaving:
-            slot_ns, _, lane = leaving[0]
-            if (handed := lane.hand_over(now_ns, steady_ns)) and lane.has_leaving:
-                heapreplace(leaving, (slot_ns, next(self._turns), lane))
-            else:
-                self._in_leaving.remove(heappop(leaving)[2])
-                if lane.has_leaving:
+        while self._leaving:
+            queue = self._leaving[slot_ns := self._slot_lengths[0]]
+            lane, _ = queue.popitem(last=False)
+            handed = lane.hand_over(now_ns, steady_ns)
+            if lane.has_leaving:
+                if handed:
+                    queue[lane] = None
+                else:
                     self._held_up[lane.name] = lane
                     self._set_timer(lane)
+            if not queue:
+                del self._leaving[slot_ns], self._slot_lengths[0]
             if handed:
                 self._outdate(lane)
-                if lane.ends_its_tick and lane.name in self.working:
-                    del self.working[lane.name]
-                    self.work(lane)  # so that its row is written once
                 return True
         return False
 
@@ -107,8 +106,11 @@ class Lanes:
             self.working[lane.name] = lane
         else:
             self.timers.arm(lane.name, due_ns, lane.slot_ns)
+            if lane.owes_renewal and context.dispatching:
+                self.working[lane.name] = lane
 
     def _queue_leaving(self, lane: Lane) -> None:
-        if lane not in self._in_leaving:
-            self._in_leaving.add(lane)
-            heappush(self._leaving, (lane.slot_ns, next(self._turns), lane))
+        if (queue := self._leaving.get(slot_ns := lane.slot_ns)) is None:
+            queue = self._leaving[slot_ns] = OrderedDict()
+            insort(self._slot_lengths, slot_ns)
+        queue[lane] = None

@@ -3,7 +3,7 @@
 from streamsched.protocol.times import MILLISECOND_NS
 
 _INTERVAL_NS = 250 * MILLISECOND_NS
-_COST_NS = 2 * MILLISECOND_NS
+_COST_NS = 5 * MILLISECOND_NS
 
 
 class StatusQueue:

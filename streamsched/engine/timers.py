@@ -6,6 +6,8 @@ from sortedcontainers import SortedDict
 
 _LONGEST_GUARD_NS = 2_500_000
 _CROWD = 16
+# Passing over a lost slot delays its alarms by up to half of this.
+_LONGEST_PASSED_SLOT_NS = 1_000_000_000
 
 # When a timer rings, and the slot length of its lanes.
 _Timer = tuple[int, int]
@@ -21,6 +23,7 @@ class Timers:
         # Lanes that are due go in the order in which they would lose their slots.
         self._due: list[tuple[int, _Timer, list[str]]] = []
         self._due_lanes = 0
+        self._future_ns = 0  # no timer in `_future` rings before this
         self._guard_ns = 0
 
     def arm(self, lane: str, due_ns: int, slot_ns: int) -> None:
@@ -35,6 +38,7 @@ class Timers:
         self._armed[lane] = timer = due_ns, slot_ns
         if (lanes := self._future.get(timer)) is None:
             lanes = self._future[timer] = {}
+            self._future_ns = min(self._future_ns, due_ns)
         lanes[lane] = None
         if self.next_ns is None or due_ns < self.next_ns:
             self._expect(timer)
@@ -54,23 +58,47 @@ class Timers:
     def pop(self, now_ns: int) -> str | None:
         if self.next_ns is None or self.next_ns > now_ns:
             return None
-        future, due = self._future, self._due
+        if self._future_ns <= now_ns:
+            self._ring(now_ns)
+        lost_ns, timer, lanes = self._due[0]
+        lane = lanes.pop()
+        self._due_lanes -= 1
+        self._armed.pop(lane, None)
+        if now_ns > lost_ns and len(lanes) > _CROWD and self._pass_over(timer, lanes, now_ns):
+            self._due_lanes -= len(lanes)
+            lanes.clear()
+        if not lanes:
+            heappop(self._due)
+            if not self._due:
+                self.next_ns = None
+                if self._future:
+                    self._expect(self._future.peekitem(0)[0])
+        return lane
+
+    def _pass_over(self, timer: _Timer, lanes: list[str], now_ns: int) -> bool:
+        """Put lanes that were not reached in time first in line for their next slot.
+
+        A tick only to note that a slot is lost would cost another lane its own.
+        """
+        due_ns, slot_ns = timer
+        if slot_ns > _LONGEST_PASSED_SLOT_NS or not slot_ns // 2 < now_ns - due_ns < slot_ns:
+            return False
+        later = due_ns + slot_ns, slot_ns
+        self._future[later] = dict.fromkeys(reversed(lanes)) | self._future.get(later, {})
+        self._future_ns = min(self._future_ns, later[0])
+        self._armed.update(dict.fromkeys(lanes, later))
+        return True
+
+    def _ring(self, now_ns: int) -> None:
+        future = self._future
         while future and future.peekitem(0)[0][0] <= now_ns:
             timer, lanes = future.popitem(0)
             # A lane with upkeep left from long ago must not keep its place at the front.
-            heappush(due, (max(timer[0] + timer[1] // 2, now_ns), timer, list(reversed(lanes))))
+            lost_ns = max(timer[0] + timer[1] // 2, now_ns)
+            heappush(self._due, (lost_ns, timer, list(reversed(lanes))))
             self._due_lanes += len(lanes)
             self.busy_lanes = max(self._due_lanes, self.busy_lanes * 99 // 100)
-        lane = due[0][2].pop()
-        self._due_lanes -= 1
-        self._armed.pop(lane, None)
-        if not due[0][2]:
-            heappop(due)
-        if not due:
-            self.next_ns = None
-            if future:
-                self._expect(future.peekitem(0)[0])
-        return lane
+        self._future_ns = future.peekitem(0)[0][0] if future else now_ns + 1
 
     def _expect(self, timer: _Timer) -> None:
         self.next_ns, self._guard_ns = timer[0], min(timer[1] // 3, _LONGEST_GUARD_NS)

@@ -54,6 +54,10 @@ class Committer:
         waited_ns = 0 if self.started_ns is None else now_ns - self.started_ns
         return max(waited_ns, self._usual_ns) > _LAG_NS
 
+    def can_wait(self, now_ns: int) -> bool:
+        """Whether permits would outlast a commit that began a little later."""
+        return 0 <= now_ns - self.committed_ns < self._engine.context.permit_ns // 2
+
     def due_ns(self, now_ns: int) -> int | None:
         """When the next write should start."""
         context, store = self._engine.context, self._store

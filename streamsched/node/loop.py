@@ -34,7 +34,6 @@ _LONG_SEAL_BYTES = MEBIBYTE // 2
 _SURVEY_INTERVAL_NS = SECOND_NS
 _ROWS_A_COPY = 32
 _LANE_ROWS_A_TURN = 200
-_TURNS_BEFORE_A_COMMIT = 64
 _MESSAGES_A_LOOK = 16
 # With this much waiting for a slow disk, clean-up pauses, and then reading.
 _COPYING_STAGED_BYTES = MEBIBYTE
@@ -108,7 +107,7 @@ class Loop:
         self._just_ticked = False
         self._waits_for_slot = False
         self._survey: Iterator[int] | None = None
-        self._commit_put_off = 0
+        self._early_rows = 0  # of lanes, written ahead of the coming commit
         self._surveyed_bytes = 0
         self._surveyed_ns = 0
         self._slow_steps: dict[str, int] = {}
@@ -243,7 +242,8 @@ class Loop:
                 return
         else:
             self._put_off_ns = None
-            self._work(now_ns, _RATION_NS if pressed else _SLICE_NS, heed_slots=not pressed)
+            brief = pressed or self._early_rows
+            self._work(now_ns, _RATION_NS if brief else _SLICE_NS, heed_slots=not pressed)
         now_ns = context.now_ns
         if (beat_ns := self._next_heartbeat_ns()) is not None and beat_ns <= now_ns:
             engine.save_time()
@@ -253,12 +253,14 @@ class Loop:
     def _start_commit(self, now_ns: int) -> None:
         """Or get a step nearer to it, if it would take too long in one."""
         engine, changes = self.engine, self.engine.context.changes
-        if len(changes.lanes) > _LANE_ROWS_A_TURN and self._commit_put_off < _TURNS_BEFORE_A_COMMIT:
-            self._commit_put_off += 1
-            engine.write_lane_rows(_LANE_ROWS_A_TURN)
-            self._seal()
+        # A row that is written early is written again if its lane changes, so this must end.
+        if len(changes.lanes) > _LANE_ROWS_A_TURN and self._early_rows < 2 * len(engine.lanes.open):
+            if not (engine.lanes.can_hand_over and self.committer.can_wait(now_ns)):
+                self._early_rows += _LANE_ROWS_A_TURN
+                engine.write_lane_rows(_LANE_ROWS_A_TURN)
+                self._seal()
         elif changes.bytes <= BULKY_BYTES or self._seal():
-            self._commit_put_off, self.committer.started_ns = 0, now_ns
+            self._early_rows, self.committer.started_ns = 0, now_ns
             self._host.start(self._write())
 
     def _wake(self) -> int:

@@ -19,6 +19,8 @@ class _Block:
 class ArrivalOrder:
     """Jobs are listed in blocks of neighbouring `order`s, which costs a pointer a job."""
 
+    __slots__ = ("_blocks", "_live")
+
     def __init__(self, live: Mapping[str, Job]) -> None:
         self._live = live
         self._blocks: SortedDict[int, _Block] = SortedDict()

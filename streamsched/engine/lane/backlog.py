@@ -22,6 +22,20 @@ _NOTABLE_LOSS_NS = 20 * MILLISECOND_NS
 
 
 class Backlog:
+    __slots__ = (
+        "_capacity",
+        "_frozen",
+        "_jobs",
+        "_lane",
+        "_meter",
+        "_permits",
+        "_writer",
+        "limited",
+        "planned_skew_ns",
+        "schedule",
+        "warnings",
+    )
+
     def __init__(
         self,
         lane: LaneContext,

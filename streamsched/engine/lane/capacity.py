@@ -30,10 +30,12 @@ class Controls:
 
     @property
     def any_set(self) -> bool:
-        return any((self.paused, self.until, self.relative, self.held_until, self.overrides))
+        return bool(self.paused or self.until or self.relative or self.held_until or self.overrides)
 
 
 class Capacity:
+    __slots__ = ("_lane", "closed_until", "controls", "group_holds", "replan_ns")
+
     def __init__(self, lane: LaneContext) -> None:
         self.controls = Controls()
         # Weekly blackouts never end, so they are laid out well past here and then laid out again.

@@ -21,6 +21,22 @@ _IDLE_LOOK_NS = 20 * MILLISECOND_NS
 
 
 class Clock:
+    __slots__ = (
+        "_backlog",
+        "_capacity",
+        "_dispatcher",
+        "_jobs",
+        "_lane",
+        "_meter",
+        "_permits",
+        "_recurring",
+        "_status_ends_ns",
+        "_workers",
+        "eventful",
+        "owes_renewal",
+        "rescaling",
+    )
+
     def __init__(
         self,
         lane: LaneContext,
@@ -34,6 +50,7 @@ class Clock:
         recurring: Recurring,
     ) -> None:
         self.eventful = False  # whether a tick has changed what is stored or reported
+        self.owes_renewal = False
         self.rescaling = False
         self._lane = lane
         self._jobs = jobs
@@ -80,48 +97,39 @@ class Clock:
 
     def tick(self) -> Steps:
         """Bring a wall lane up to the present."""
-        lane, engine, backlog = self._lane, self._lane.engine, self._backlog
-        controls, slot_ns, chores = self._capacity.controls, lane.timebase.slot_ticks, 0
-        if self._recurring.series and self._was_held_up():
-            self.eventful = True
-            yield from self._recurring.skip_downtime(engine.now_ns // slot_ns)
-        if lane.settings.blackouts and engine.now_ns >= self._capacity.replan_ns:
-            self._lose(engine.now_ns // slot_ns)
-            yield from backlog.replan("configured")
-        if controls.until is not None and controls.until <= engine.now_ns:
-            controls.until, self.eventful = None, True
-        if self._meter.active:
-            yield from self._follow_meter()
-        refills = _CHORES_A_STEP
-        while True:
+        engine, slot_ns = self._lane.engine, self._lane.timebase.slot_ticks
+        backlog, dispatcher, permits = self._backlog, self._dispatcher, self._permits
+        slot, into_ns = divmod(engine.now_ns, slot_ns)
+        routine = not dispatcher.leaving and self._is_routine()
+        if routine and slot > backlog.schedule.now:
+            self._lose(slot)
+            routine = self._is_routine()
+        if not routine:
+            yield from self._catch_up()
             slot, into_ns = divmod(engine.now_ns, slot_ns)
-            if slot > backlog.schedule.now:
-                self._lose(slot)
-            if self._alarms_must_wait():
-                return
-            if not self._do_chore(slot):
-                # Instances are made well ahead, so they need not all come before the slot.
-                if not (refills and self._recurring.refill_one()):
-                    break
-                refills -= 1
-            self.eventful, chores = True, chores + 1
-            if not chores % _CHORES_A_STEP or engine.changes.bytes > BULKY_BYTES:
-                yield
-        if backlog.now == slot:
-            too_late = 2 * into_ns > slot_ns and not self._meter.rates
-            if too_late or self._dispatcher.obstacle():
-                self._lose(slot + 1)
+        ran = False
+        if routine or not self._alarms_must_wait():
+            if backlog.schedule.now == slot:
+                too_late = 2 * into_ns > slot_ns and not self._meter.rates
+                if ran := not (too_late or dispatcher.obstacle()):
+                    yield from dispatcher.run(slot + 1)
+                else:
+                    self._lose(slot + 1)
+            self.eventful |= backlog.settle_one()
+        self.owes_renewal = False
+        if engine.now_ns >= permits.renew_ns:
+            if ran and dispatcher.leaving and permits.renewal_can_wait:
+                self.owes_renewal = True
             else:
-                yield from self._dispatcher.run(slot + 1)
-        self.eventful |= backlog.settle_one()
-
-    def renew_permits(self) -> Steps:
-        usable = self._lane.engine.dispatching and not self._capacity.controls.paused
-        yield from self._permits.renew(self._backlog.schedule if usable else None)
+                usable = engine.dispatching and not self._capacity.controls.paused
+                yield from permits.renew(backlog.schedule if usable else None)
 
     def next_tick_ns(self) -> int | None:
         slot_ns, now_ns = self._lane.timebase.slot_ticks, self._lane.engine.now_ns
         schedule, paused = self._backlog.schedule, self._capacity.controls.paused
+        starts_ns = schedule.now * slot_ns
+        if now_ns < starts_ns and self._permits.last_until(starts_ns) and self._is_routine():
+            return starts_ns
         if self._alarms_must_wait():
             return now_ns + _IDLE_LOOK_NS
         if schedule.unsettled:
@@ -220,6 +228,49 @@ class Clock:
     def take_back_all(self, cause: str) -> Steps:
         while self._dispatcher.take_back_one(cause):
             yield
+
+    def _is_routine(self) -> bool:
+        """Whether slot `now` has a job to run, and nothing else falls due by its start."""
+        schedule, controls = self._backlog.schedule, self._capacity.controls
+        if self._meter.active or self._recurring.series or controls.paused or controls.until:
+            return False
+        if self._workers.timeout is not None:
+            timeout = self._workers.next_timeout()
+            if self._workers.room == 0 or (timeout is not None and timeout <= schedule.now):
+                return False
+        lane = self._lane
+        if lane.settings.blackouts and lane.engine.now_ns >= self._capacity.replan_ns:
+            return False
+        return schedule.is_routine() and not self._alarms_must_wait()
+
+    def _catch_up(self) -> Steps:
+        """Do all that must come before the present slot."""
+        lane, engine, backlog = self._lane, self._lane.engine, self._backlog
+        controls, slot_ns, chores = self._capacity.controls, lane.timebase.slot_ticks, 0
+        if self._recurring.series and self._was_held_up():
+            self.eventful = True
+            yield from self._recurring.skip_downtime(engine.now_ns // slot_ns)
+        if lane.settings.blackouts and engine.now_ns >= self._capacity.replan_ns:
+            self._lose(engine.now_ns // slot_ns)
+            yield from backlog.replan("configured")
+        if controls.until is not None and controls.until <= engine.now_ns:
+            controls.until, self.eventful = None, True
+        if self._meter.active:
+            yield from self._follow_meter()
+        refills = _CHORES_A_STEP
+        while True:
+            if (slot := engine.now_ns // slot_ns) > backlog.schedule.now:
+                self._lose(slot)
+            if self._alarms_must_wait():
+                return
+            if not self._do_chore(slot):
+                # Instances are made well ahead, so they need not all come before the slot.
+                if not (refills and self._recurring.refill_one()):
+                    return
+                refills -= 1
+            self.eventful, chores = True, chores + 1
+            if not chores % _CHORES_A_STEP or engine.changes.bytes > BULKY_BYTES:
+                yield
 
     def _follow_meter(self) -> Steps:
         """After a step of the clock, past dispatches lie in other slots than was planned."""

@@ -28,6 +28,23 @@ _FIRST_ATTEMPT = Progress(attempt=1)
 
 
 class Dispatcher:
+    __slots__ = (
+        "_all_stale",
+        "_backlog",
+        "_capacity",
+        "_free_ns",
+        "_jobs",
+        "_lane",
+        "_lost_slot",
+        "_meter",
+        "_permits",
+        "_slot",
+        "_workers",
+        "_writer",
+        "leaving",
+        "machines",
+    )
+
     def __init__(
         self,
         lane: LaneContext,

@@ -42,6 +42,24 @@ class _Index:
 
 
 class JobTable:
+    __slots__ = (
+        "_arrivals",
+        "_changes",
+        "_ended",
+        "_ended_bytes",
+        "_engine",
+        "_live_bytes",
+        "_one_at_a_time",
+        "_table",
+        "arrivals",
+        "by_group",
+        "by_key",
+        "by_series",
+        "live",
+        "payloads",
+        "permitted",
+    )
+
     def __init__(self, lane: LaneContext) -> None:
         self.arrivals = 0
         self.live: dict[str, Job] = {}

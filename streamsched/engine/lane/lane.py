@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from streamsched.engine import rows
-from streamsched.engine.context import LONG_SLOT_NS, Context
+from streamsched.engine.context import Context
 from streamsched.engine.lane import admission, control, recovery, requests
 from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Arrival, Fields, Steps
 from streamsched.engine.lane.parts import Parts
@@ -43,10 +43,11 @@ _DONE = object()
 
 
 class Lane:
+    __slots__ = ("_parts", "_tasks", "name", "wall")
+
     def __init__(self, name: str, settings: LaneSettings, engine: Context) -> None:
         self.name = name
         self.wall = settings.clock == "wall"
-        self.ends_its_tick = False  # it has taken its slot, and put off the rest
         self._parts = Parts(name, settings, engine)
         self._tasks: deque[Steps] = deque()
 
@@ -105,7 +106,7 @@ class Lane:
         """
         tasks, clock = self._tasks, self._parts.clock
         if not (eventful := bool(tasks)):
-            tasks.append(self._tick())
+            tasks.append(clock.tick())
         for _ in range(JOBS_A_STEP):
             if next(tasks[0], _DONE) is not _DONE:
                 break
@@ -117,6 +118,11 @@ class Lane:
 
     def next_tick_ns(self) -> int | None:
         return self._parts.clock.next_tick_ns()
+
+    @property
+    def owes_renewal(self) -> bool:
+        """Whether its last tick left the renewal of its permits to the time between slots."""
+        return self._parts.clock.owes_renewal
 
     def set_back(self, from_ns: int) -> None:
         """Follow a step back of the wall clock, in one piece."""
@@ -197,16 +203,6 @@ class Lane:
 
     def report(self, node: str, *, retain: bool = True) -> None:
         self._parts.writer.status(self.view().status(node), retain=retain)
-
-    def _tick(self) -> Steps:
-        parts = self._parts
-        yield from parts.clock.tick()
-        if parts.lane.engine.crowded and self.slot_ns >= LONG_SLOT_NS:
-            self.ends_its_tick = True
-            yield
-            self.ends_its_tick = False
-        if parts.permits.renewal_is_due:
-            yield from parts.clock.renew_permits()
 
     def _settle_charge(self, attempt: Attempt, steady_ns: int) -> None:
         if attempt.charge is not None:

@@ -6,6 +6,8 @@ from streamsched.core.limits import UNBOUNDED_MACHINES
 class Machines:
     """Without workers, each slot counts from machine 0. With them, the machines take turns."""
 
+    __slots__ = ("_rotating", "next", "passed_over", "used")
+
     def __init__(self, *, rotating: bool) -> None:
         self.used = 0  # in the slot that is being run
         self.next = 0

@@ -29,6 +29,26 @@ _LASTING_NS = 10 * SECOND_NS
 
 
 class Meter:
+    __slots__ = (
+        "_costs",
+        "_groups",
+        "_jobs",
+        "_lane",
+        "_last_trip_ended_ns",
+        "_least_round_trip_ns",
+        "_longest",
+        "_most_kept",
+        "_serial",
+        "_trips",
+        "_unconfirmed",
+        "_unconfirmed_cost",
+        "_unconfirmed_of",
+        "active",
+        "most_in_doubt",
+        "rates",
+        "sent",
+    )
+
     def __init__(self, lane: LaneContext) -> None:
         self.rates = Rates()
         self.active = False  # whether there is any limit

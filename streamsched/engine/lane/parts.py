@@ -18,6 +18,22 @@ from streamsched.settings.lanes import LaneSettings
 
 
 class Parts:
+    __slots__ = (
+        "backlog",
+        "capacity",
+        "clock",
+        "dispatcher",
+        "jobs",
+        "lane",
+        "meter",
+        "permits",
+        "reader",
+        "recent",
+        "recurring",
+        "workers",
+        "writer",
+    )
+
     def __init__(self, name: str, settings: LaneSettings, engine: Context) -> None:
         self.lane = lane = LaneContext(name, settings, engine)
         self.jobs = jobs = JobTable(lane)

@@ -22,8 +22,24 @@ _RENEWALS = 4  # in the length of a permit
 
 
 class Permits:
+    __slots__ = (
+        "_changes",
+        "_choose_ns",
+        "_engine",
+        "_jobs",
+        "_lane",
+        "_latest_deadline",
+        "_meter",
+        "_newcomers",
+        "_stored_until",
+        "_unstored_untils",
+        "renew_ns",
+        "until",
+    )
+
     def __init__(self, lane: LaneContext, jobs: JobTable, meter: Meter) -> None:
         self.until = 0
+        self.renew_ns = 0  # when `renew` is due
         self._lane = lane
         self._engine = lane.engine
         self._changes = lane.engine.changes
@@ -33,7 +49,6 @@ class Permits:
         self._unstored_untils: deque[tuple[int, int]] = deque()  # each with its batch
         self._newcomers: set[Job] = set()  # permitted as they joined the queue
         self._latest_deadline = 0
-        self._renew_ns = 0
         self._choose_ns = 0
 
     def covers(self, job: Job, slot: int) -> bool:
@@ -93,23 +108,27 @@ class Permits:
         self._newcomers.discard(job)
 
     @property
-    def renewal_is_due(self) -> bool:
-        return self._engine.now_ns >= self._renew_ns
+    def renewal_can_wait(self) -> bool:
+        return self.last_until(self._engine.now_ns)
+
+    def last_until(self, at_ns: int) -> bool:
+        """Whether a renewal at that time would still be soon enough."""
+        return at_ns <= self.renew_ns + self._engine.permit_ns // _RENEWALS
 
     def next_renewal_ns(self, event: int | None) -> int | None:
         """When to wake for `renew`, unless the tick for the slot `event` will do."""
         length_ns, slot_ns = self._engine.permit_ns, self._lane.timebase.slot_ticks
         if event is None or event >= self._horizon():
             if self._jobs.permitted:
-                return self._renew_ns
-            return None if event is None else max(self._renew_ns, event * slot_ns - length_ns)
-        soon = event * slot_ns <= self._renew_ns + length_ns // _RENEWALS
-        return None if soon or (slot_ns > length_ns and event < self.until) else self._renew_ns
+                return self.renew_ns
+            return None if event is None else max(self.renew_ns, event * slot_ns - length_ns)
+        soon = self.last_until(event * slot_ns)
+        return None if soon or (slot_ns > length_ns and event < self.until) else self.renew_ns
 
     def renew(self, schedule: Schedule[Job] | None) -> Steps:
         """Permit just the jobs that are coming up; with no `schedule`, none."""
         engine, permitted, horizon = self._engine, self._jobs.permitted, self._horizon()
-        self._renew_ns = engine.now_ns + engine.permit_ns // (2 if engine.many_busy else _RENEWALS)
+        self.renew_ns = engine.now_ns + engine.permit_ns // (2 if engine.many_busy else _RENEWALS)
         if self._newcomers:
             stored = self._changes.stored
             self._newcomers = {job for job in self._newcomers if permitted.get(job, 0) > stored}
@@ -140,7 +159,7 @@ class Permits:
         """Start over, before slots take new numbers."""
         yield from self.renew(None)
         self._unstored_untils.clear()
-        self.until = self._stored_until = self._renew_ns = self._choose_ns = 0
+        self.until = self._stored_until = self.renew_ns = self._choose_ns = 0
 
     def _most(self, schedule: Schedule[Job]) -> int:
         """A job that must wait for a worker's answer can wait for that answer's commit too."""

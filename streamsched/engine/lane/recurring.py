@@ -24,6 +24,17 @@ _CRON_SAMPLES = 8
 
 
 class Recurring:
+    __slots__ = (
+        "_backlog",
+        "_heap",
+        "_heap_timebase",
+        "_jobs",
+        "_lane",
+        "_reader",
+        "_writer",
+        "series",
+    )
+
     def __init__(
         self,
         lane: LaneContext,

@@ -11,6 +11,8 @@ _MOST_WITHHELD = 256
 
 
 class Warnings:
+    __slots__ = ("_lane", "_withheld", "_writer", "withholding")
+
     def __init__(self, lane: LaneContext, writer: MessageWriter) -> None:
         self.withholding = False
         self._lane = lane

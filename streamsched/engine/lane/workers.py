@@ -13,6 +13,8 @@ _DETAIL_LENGTH = 200
 
 
 class Workers:
+    __slots__ = ("_awaiting", "_backlog", "_jobs", "_lane", "_patient_until", "timeout")
+
     def __init__(self, lane: LaneContext, jobs: JobTable, backlog: Backlog) -> None:
         given = lane.settings.ack_timeout
         self.timeout = None if given is None else lane.timebase.span(given)

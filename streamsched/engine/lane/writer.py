@@ -34,6 +34,18 @@ class RecentDispatch(NamedTuple):
 
 
 class MessageWriter:
+    __slots__ = (
+        "_dispatch_topic",
+        "_lane",
+        "_machine_seqs",
+        "_recent_dispatches",
+        "_shows_cost",
+        "_topic_start",
+        "recent_alarms",
+        "seqs",
+        "skipped_seqs",
+    )
+
     def __init__(self, lane: LaneContext) -> None:
         self.seqs: dict[str, int] = {}
         # Added to each dispatch's seq, for those that may have gone unrecorded before a crash.
@@ -47,6 +59,7 @@ class MessageWriter:
         self._machine_seqs: dict[str, int] = {}
         self._lane = lane
         self._topic_start = lane.engine.topics.of(lane.name, "")
+        self._dispatch_topic = self._topic_start + "dispatch"
         self._shows_cost = bool(lane.settings.cost_rate)
 
     def restore(self, seqs: dict[str, int], machine_seqs: dict[str, int], skipped: int) -> None:
@@ -99,13 +112,13 @@ class MessageWriter:
         if topic := job.options.forward_to:
             self._forward(job, topic, about, attempt)
         if settings.dispatch_per_machine:
-            channel = f"dispatch/{machine}"
+            topic = self._topic_start + (channel := f"dispatch/{machine}")
             self._set_machine_seq(channel, seq := self._machine_seqs.get(channel, 0) + 1)
         else:
-            seq = self.seqs["dispatch"] = self.seqs.get(channel := "dispatch", 0) + 1
+            topic, channel = self._dispatch_topic, "dispatch"
+            seq = self.seqs[channel] = self.seqs.get(channel, 0) + 1
         message["lane"], message["seq"] = lane.name, seq + self.skipped_seqs
         body = b'%b,"payload":%b}' % (to_json(message)[:-1], job.payload.encode())
-        topic = self._topic_start + channel
         lane.engine.outbox.stage(Outgoing(lane.name, channel, topic, body, about, attempt=attempt))
         self._recent_dispatches.append((job.id, slot, machine, job.release, job.deadline))
 
