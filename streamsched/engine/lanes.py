@@ -46,7 +46,6 @@ class Lanes:
     def work(self, lane: Lane) -> None:
         if (lane.busy or self._context.dispatching) and lane.work():
             self._outdate(lane)
-
         self._arm(lane)
 
     @property

@@ -5,6 +5,9 @@ from heapq import heappop, heappush
 from sortedcontainers import SortedDict
 
 _LONGEST_GUARD_NS = 2_500_000
+# What a commit on a fast disk takes, and a dispatch on its way through a local broker.
+_CLEAR_BEFORE_NS = 6_000_000
+_CLEAR_AFTER_NS = 1_500_000
 _CROWD = 16
 # Passing over a lost slot delays its alarms by up to half of this.
 _LONGEST_PASSED_SLOT_NS = 1_000_000_000
@@ -25,6 +28,7 @@ class Timers:
         self._due_lanes = 0
         self._future_ns = 0  # no timer in `_future` rings before this
         self._guard_ns = 0
+        self._slot_ns = 0  # of the next timer's lanes
 
     def arm(self, lane: str, due_ns: int, slot_ns: int) -> None:
         """Ask for a tick no later than `due_ns`. One that is too early does no harm."""
@@ -54,6 +58,13 @@ class Timers:
     def is_near(self, now_ns: int) -> bool:
         """Whether work begun now might delay the next tick."""
         return self.next_ns is not None and now_ns >= self.next_ns - self._guard_ns
+
+    def clear_of_slots(self, at_ns: int) -> int:
+        """That time, or a little later if a slot of the lanes that are next starts close to it."""
+        if self.next_ns is None or self._slot_ns < _CLEAR_BEFORE_NS + _CLEAR_AFTER_NS:
+            return at_ns
+        wait_ns = (_CLEAR_AFTER_NS - at_ns) % self._slot_ns
+        return at_ns + wait_ns if wait_ns < _CLEAR_BEFORE_NS + _CLEAR_AFTER_NS else at_ns
 
     def pop(self, now_ns: int) -> str | None:
         if self.next_ns is None or self.next_ns > now_ns:
@@ -101,4 +112,5 @@ class Timers:
         self._future_ns = future.peekitem(0)[0][0] if future else now_ns + 1
 
     def _expect(self, timer: _Timer) -> None:
-        self.next_ns, self._guard_ns = timer[0], min(timer[1] // 3, _LONGEST_GUARD_NS)
+        self.next_ns, self._slot_ns = timer
+        self._guard_ns = min(self._slot_ns // 3, _LONGEST_GUARD_NS)

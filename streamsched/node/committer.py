@@ -72,8 +72,10 @@ class Committer:
         if self._changed_ns is None or self._changed_ns > now_ns:
             self._changed_ns = now_ns
         # With many busy lanes, waiting longer lets one row of each cover several of its slots.
-        crowd_ns = self._engine.lanes.timers.busy_lanes * _LINGER_A_LANE_NS
-        return self._changed_ns + max(_LINGER_NS, min(crowd_ns, context.permit_ns // 4))
+        timers = self._engine.lanes.timers
+        crowd_ns = min(timers.busy_lanes * _LINGER_A_LANE_NS, context.permit_ns // 4)
+        # The journal's thread would compete with a dispatch, in this process and in the broker.
+        return timers.clear_of_slots(self._changed_ns + max(_LINGER_NS, crowd_ns))
 
     def seal(self, *, whole: bool = False) -> None:
         self._awaited |= self._engine.context.changes.awaited

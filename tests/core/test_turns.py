@@ -57,3 +57,37 @@ def test_removed_jobs_do_not_pile_up_and_order_holds():
     assert len(queue._ready) < 3000 and len(queue._aiming) < 3000
     live.sort(key=lambda each: (each.deadline, each.order))
     assert [queue.pop() for _ in live] == live
+
+
+def test_a_release_in_pieces_takes_the_jobs_that_are_due_and_no_others():
+    for seed in range(100):
+        rng, queue = random.Random(seed), EdfQueue()
+        live = [Entry(rng.randint(1, 4), rng.randint(5, 9), 0, order) for order in range(60)]
+        for entry in live:
+            queue.push(entry, 0)
+        for _ in range(15):
+            queue.remove(live.pop(rng.randrange(len(live))))
+        for now in range(1, 5):
+            while queue.release(now, at_most=3):
+                pass
+            due = [each for each in live if each.release == now]
+            due.sort(key=lambda each: (each.deadline, each.order))
+            assert [queue.pop() for _ in due] == due and not queue.has_released()
+
+
+def test_a_routine_slot_runs_a_job_and_misses_none():
+    routine = 0
+    for seed in range(200):
+        rng, lane = random.Random(seed), Scheduler(Calendar())
+        entries = [Entry(at := rng.randrange(6), at + rng.randint(1, 9), 0, n) for n in range(12)]
+        for entry in entries:
+            lane.place(entry)
+        for entry in rng.sample(entries, 3):
+            lane.remove(entry)
+        for slot in range(15):
+            if lane.is_routine():
+                routine += 1
+                assert lane.next_event() == slot and lane.next_deadline() > slot
+                assert len(list(lane.run(slot + 1))) == 1
+            list(lane.advance(slot + 1))
+    assert routine > 100

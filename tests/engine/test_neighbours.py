@@ -267,3 +267,32 @@ def test_a_crowd_of_lanes_takes_its_slots_before_any_is_sent():
     slots = {rig.sent[f"l{lane}/dispatch"][0]["time"] for lane in range(300)}
     assert slots == {"2030-01-07T12:00:01.000Z"}
     assert [slot for _, slot in rig.ran][:5] == [100, 101, 102, 103, 104]
+
+
+def test_a_crowd_too_large_for_its_slots_shares_the_loss():
+    rig = TimedRig(settings={"templates": {"l*": {}}})
+    for lane in range(300):
+        rig.post(*[{"release_in": "1s", "deadline_in": "1h"}] * 30, lane=f"l{lane}")
+    rig.wait("990ms")
+    rig.charge_for_steps(250_000)
+    rig.wait("2s")
+    used = [len(rig.sent[f"l{lane}/dispatch"]) for lane in range(300)]
+    assert max(used) < 20, "the crowd must be too large"
+    assert min(used) >= 8 and max(used) - min(used) <= 2
+
+
+def test_a_lane_that_a_crowd_passes_over_still_tells_of_its_miss():
+    rig = TimedRig(settings={"templates": {"l*": {}}})
+    for lane in range(300):
+        rig.post({"id": "j", "release_in": "1s", "deadline_in": "1100ms"}, lane=f"l{lane}")
+    rig.wait("990ms")
+    rig.charge_for_steps(250_000)
+    rig.wait("1s")
+    ends = [
+        [each["type"] for each in rig.sent[f"l{lane}/dispatch"] + rig.sent[f"l{lane}/alarms"]]
+        for lane in range(300)
+    ]
+    assert {tuple(kind for kind in each if kind != "overload") for each in ends} == {
+        ("dispatch",),
+        ("missed",),
+    }

@@ -2,6 +2,7 @@
 
 import pytest
 
+from streamsched.engine.lane.permits import Permits
 from tests.support.rig import Rig
 
 
@@ -103,3 +104,29 @@ def test_a_deposed_owner_publishes_nothing():
     rig.now_ns += 10**7
     rig.loop.turn()
     assert rig.ran == []
+
+
+@pytest.mark.parametrize("slot_ms", [8, 10, 15, 16, 20])
+def test_a_commit_that_no_one_waits_for_keeps_clear_of_a_slots_start(slot_ms, monkeypatch):
+    rig = Rig(slot=f"{slot_ms}ms")
+    backlog(rig, 200)
+    starts, start = [], rig._host.start
+    monkeypatch.setattr(rig._host, "start", lambda write: (starts.append(rig.now_ns), start(write)))
+    rig.wait("400ms")  # before the first clean-up
+    into_ms = [at % (slot_ms * 10**6) / 10**6 for at in starts]
+    assert len(starts) > 8 and min(into_ms) >= 1.5 and max(into_ms) <= slot_ms - 6
+
+
+def test_a_dispatch_does_not_wait_for_the_renewal_of_permits(monkeypatch):
+    rig = Rig(slot="10ms")
+    backlog(rig, 200)
+    rig.wait("10ms")
+    renewals, renew = [], Permits.renew
+
+    def noted(permits, schedule):
+        renewals.append((rig.now_ns - rig.start_ns) / 10**9 - rig.left_at[-1])
+        return renew(permits, schedule)
+
+    monkeypatch.setattr(Permits, "renew", noted)
+    rig.wait("1s")
+    assert len(renewals) > 10 and max(renewals) < 0.005
