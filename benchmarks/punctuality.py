@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from itertools import pairwise
 
+from benchmarks import bare_publisher
 from benchmarks.peer import bullmq
 from benchmarks.report import Figures
 from benchmarks.stage import Stage, backlog, load, producing, staged, until
@@ -67,7 +68,8 @@ async def pacing() -> Figures:
         figures[f"{label}: median lateness, ms"] = statistics.median(late)
         starts = bullmq("pacing", slot_ms=slot_ms, seconds=SECONDS)
         figures |= evenness(f"BullMQ {label}", starts, slot_ms)
-    return figures
+    bare = await bare_publisher.arrivals_ms(10, SECONDS)
+    return figures | evenness("a bare publisher, 10 ms slots", bare, 10)
 
 
 async def idle() -> Figures:

@@ -74,12 +74,12 @@ async def staged(
             stage.heard.append((time.time(), incoming.payload))
             connection.ack(incoming)
 
-        await stack.enter_async_context(_subscribed(stage.url, hearing, note))
+        await stack.enter_async_context(subscribed(stage.url, hearing, note))
         yield stage
 
 
 @asynccontextmanager
-async def _subscribed(
+async def subscribed(
     url: str, topic: str, on_message: Callable[[Connection, Incoming], None]
 ) -> AsyncIterator[Connection]:
     settings = BrokerSettings(broker=(url,), keepalive=120)
@@ -118,7 +118,7 @@ class Producer:
 async def producing(url: str, in_flight: int = 4) -> AsyncIterator[Producer]:
     """The block ends once every message has its receipt."""
     producer = Producer(in_flight)
-    async with _subscribed(url, "+/receipts", producer.on_receipt) as producer.connection:
+    async with subscribed(url, "+/receipts", producer.on_receipt) as producer.connection:
         async with asyncio.timeout(_PATIENCE_S):
             yield producer
             for _ in range(in_flight):
