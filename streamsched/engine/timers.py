@@ -59,6 +59,11 @@ class Timers:
         """Whether work begun now might delay the next tick."""
         return self.next_ns is not None and now_ns >= self.next_ns - self._guard_ns
 
+    @property
+    def lead_ns(self) -> int:
+        """How long before its time the next tick may be prepared."""
+        return self._guard_ns // 4
+
     def clear_of_slots(self, at_ns: int) -> int:
         """That time, or a little later if a slot of the lanes that are next starts close to it."""
         if self.next_ns is None or self._slot_ns < _CLEAR_BEFORE_NS + _CLEAR_AFTER_NS:

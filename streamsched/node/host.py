@@ -57,6 +57,11 @@ class AsyncioHost:
     def sleep(self, length_ns: int) -> None:
         time.sleep(length_ns / SECOND_NS)
 
+    def spin(self, length_ns: int) -> None:
+        end_ns = time.perf_counter_ns() + length_ns
+        while time.perf_counter_ns() < end_ns:
+            pass
+
     def wake_at(self, at_ns: int | None) -> None:
         if self._soon or self._turn is None:
             return

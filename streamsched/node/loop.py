@@ -3,8 +3,8 @@
 It knows no event loop, socket or clock of its own, so the simulation runs this same code.
 """
 
-from collections.abc import Callable, Coroutine, Iterator
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from streamsched import log
 from streamsched.engine.absence import heartbeat_ns
@@ -16,6 +16,7 @@ from streamsched.engine.messages import Outgoing, Received
 from streamsched.engine.quarantine import Poisoned
 from streamsched.journal.store import Store
 from streamsched.node.committer import Committer
+from streamsched.node.interfaces import Host, Publisher
 from streamsched.node.timings import Timings
 from streamsched.protocol.limits import MEBIBYTE
 from streamsched.protocol.mqtt import Properties
@@ -41,45 +42,6 @@ _READING_STAGED_BYTES = 4 * MEBIBYTE
 _LEAST_STEP_NS = MILLISECOND_NS // 2
 _SLOW_STEP_NS = 100 * MILLISECOND_NS
 _SLOW_STEP_QUIET_NS = 10 * SECOND_NS
-
-
-class Publisher(Protocol):
-    @property
-    def room(self) -> int: ...
-    def publish(
-        self,
-        topic: str,
-        payload: bytes,
-        token: Any,
-        *,
-        retain: bool,
-        qos: int,
-        properties: Properties | None,
-    ) -> None: ...
-    def flush(self) -> None: ...
-
-
-class Host(Protocol):
-    """What the loop runs on."""
-
-    # A longer wait between two turns means that the process was held up. None: it may be any.
-    longest_rest_ns: int | None
-
-    def now_ns(self) -> int: ...
-
-    def steady_ns(self) -> int:
-        """A clock that never steps."""
-
-    def sleep(self, length_ns: int) -> None:
-        """Block, to wake more exactly than `wake_at` can."""
-
-    def wake_at(self, at_ns: int | None) -> None:
-        """Call `turn` then, or earlier, in the place of any earlier wish. 0 is at once."""
-
-    def start(self, write: Coroutine[Any, Any, None]) -> None:
-        """Run a write to the journal beside the loop. If it fails, the service must stop."""
-
-    def acknowledge(self, token: Any) -> None: ...
 
 
 class Loop:
@@ -178,8 +140,7 @@ class Loop:
                 self._poisoned = poisoned
         if self._poisoned is None:
             self.engine.lanes.arm_touched()
-            tick_ns = self.next_tick_ns()
-            self._host.wake_at(earliest(self.next_work_ns(), tick_ns and tick_ns - _EARLY_WAKE_NS))
+            self._host.wake_at(earliest(self.next_work_ns(), self._early_wake_ns()))
         elif self.committer.started_ns is None:
             self.committer.started_ns = self._host.now_ns()
             self._host.start(self._blame(self._poisoned))
@@ -217,9 +178,10 @@ class Loop:
         engine, context = self.engine, self.engine.context
         engine.absence.review(self._wake())
         engine.lanes.arm_touched()
-        self._sleep_until_slot()
-        now_ns = started_ns = self._now()
         self._just_ticked = False
+        if self._sleep_until_slot():
+            self._tick_ahead()
+        now_ns = started_ns = self._now()
         context.commits_lag = self.committer.lags(now_ns)
         while context.dispatching and abs(now_ns - started_ns) < _SLICE_NS:
             if (lane := engine.tick()) is None:
@@ -281,11 +243,41 @@ class Loop:
         self.engine.absence.acknowledged(self._steady_ns())
         self._host.acknowledge(token)
 
-    def _sleep_until_slot(self) -> None:
-        if (tick_ns := self.next_tick_ns()) and 0 < tick_ns - self._host.now_ns() <= _EARLY_WAKE_NS:
-            work_ns, now_ns = self.next_work_ns(), self._host.now_ns()
-            if work_ns is None or work_ns > now_ns:
-                self._host.sleep(max(0, min(tick_ns - now_ns, _EARLY_WAKE_NS)))
+    def _early_wake_ns(self) -> int | None:
+        tick_ns = self.next_tick_ns()
+        return tick_ns and tick_ns - self.engine.lanes.timers.lead_ns - _EARLY_WAKE_NS
+
+    def _sleep_until_slot(self) -> bool:
+        """Up to the next tick's lead, if that is close and there is nothing else to do."""
+        if not (wake_ns := self._early_wake_ns()) or self._host.now_ns() < wake_ns:
+            return False
+        work_ns, now_ns = self.next_work_ns(), self._host.now_ns()
+        if work_ns is not None and work_ns <= now_ns:
+            return False
+        if (left_ns := wake_ns + _EARLY_WAKE_NS - now_ns) > 0:
+            self._host.sleep(min(left_ns, _EARLY_WAKE_NS))
+        return True
+
+    def _tick_ahead(self) -> None:
+        """Decide a slot just before it starts, which leaves only the write to be done on time.
+
+        Nothing is read in between, so the outcome is the same.
+        """
+        engine, timers, now_ns = self.engine, self.engine.lanes.timers, self._now()
+        if (tick_ns := timers.next_ns) is None or not 0 < tick_ns - now_ns <= timers.lead_ns:
+            return
+        tick_steady_ns = self._steady_ns() + tick_ns - now_ns
+        engine.context.commits_lag = self.committer.lags(now_ns)
+        engine.set_time(tick_ns)
+        lane = engine.tick()
+        self._just_ticked, self._waits_for_slot = True, False
+        self._publish(tick_steady_ns)
+        self._spin_until(tick_steady_ns)
+        self._timed("tick", lane or "", now_ns)
+
+    def _spin_until(self, steady_ns: int) -> None:
+        if (left_ns := steady_ns - self._steady_ns()) > 0:
+            self._host.spin(left_ns)
 
     def _work(self, started_ns: int, slice_ns: int, *, heed_slots: bool) -> None:
         """Give each kind of work a step in turn, leaving out those that have none."""
@@ -355,11 +347,13 @@ class Loop:
             return None
         return ""
 
-    def _publish(self) -> None:
+    def _publish(self, from_steady_ns: int = 0) -> None:
         publisher, delivery = self._publisher, self._delivery
         if publisher is None or not (delivery.can_send(publisher.room) and self._entitled()):
             return
         now_ns, steady_ns = self._host.now_ns(), self._steady_ns()
+        if (lead_ns := from_steady_ns - steady_ns) > 0:
+            now_ns, steady_ns = self.engine.context.now_ns, from_steady_ns
         started_ns = now_ns
         for number, room in enumerate(range(publisher.room, 0, -1), 1):
             if not number % _MESSAGES_A_LOOK:
@@ -379,6 +373,8 @@ class Loop:
             if message.attempt:
                 late_ns = now_ns - message.attempt.starts_ns
                 self._timings.lateness_seconds.observe(late_ns / SECOND_NS)
+        if lead_ns > 0:
+            self._spin_until(from_steady_ns)
         publisher.flush()
 
     async def _write(self) -> None:

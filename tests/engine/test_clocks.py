@@ -143,3 +143,34 @@ def test_a_mass_expiry_on_one_lane_leaves_another_its_slots():
     rig.wait("1s")
     assert [slot for _, slot in rig.ran] == [1, 2, 3, 4, 5]
     assert sum(each["type"] == "missed" for each in rig.sent["b/alarms"]) == 2999
+
+
+@pytest.mark.parametrize("limits", [{}, {"rate": "50/1s", "machines": 1}])
+def test_a_slot_is_decided_just_ahead_and_leaves_at_its_start(limits, monkeypatch):
+    rig = Rig(slot="10ms", **limits)
+    backlog(rig, 3)
+    ready_ns, publish = [], rig.publish
+
+    def noted(topic, *arguments, **how):
+        ready_ns.extend([rig.now_ns - rig.start_ns] * topic.endswith("dispatch"))
+        publish(topic, *arguments, **how)
+
+    monkeypatch.setattr(rig, "publish", noted)
+    for slot in (1, 2, 3):
+        rig.wait((slot * 10**7 - 10**6 + rig.start_ns - rig.now_ns) / 10**9)
+        rig.until_ns += 10**6
+        rig.loop.turn()
+    assert ready_ns == [9_375_000, 19_375_000, 29_375_000]
+    assert rig.left_at == [0.01, 0.02, 0.03] and [slot for _, slot in rig.ran] == [1, 2, 3]
+
+
+def test_a_slot_is_lost_if_the_sleep_before_it_lasts_too_long(monkeypatch):
+    rig = Rig(slot="10ms")
+    backlog(rig, 1)
+    rig.wait("9ms")
+    monkeypatch.setattr(
+        rig._host, "sleep", lambda _: setattr(rig, "now_ns", rig.now_ns + 7 * 10**6)
+    )
+    rig.loop.turn()
+    rig.wait("20ms")
+    assert rig.ran == [("j0", 2)] and rig.left_at == [0.02]

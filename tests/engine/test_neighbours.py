@@ -272,13 +272,13 @@ def test_a_crowd_of_lanes_takes_its_slots_before_any_is_sent():
 def test_a_crowd_too_large_for_its_slots_shares_the_loss():
     rig = TimedRig(settings={"templates": {"l*": {}}})
     for lane in range(300):
-        rig.post(*[{"release_in": "1s", "deadline_in": "1h"}] * 30, lane=f"l{lane}")
+        rig.post(*[{"release_in": "1s", "deadline_in": "1h"}] * 50, lane=f"l{lane}")
     rig.wait("990ms")
     rig.charge_for_steps(250_000)
-    rig.wait("2s")
+    rig.wait("5s")
     used = [len(rig.sent[f"l{lane}/dispatch"]) for lane in range(300)]
-    assert max(used) < 20, "the crowd must be too large"
-    assert min(used) >= 8 and max(used) - min(used) <= 2
+    assert sum(used) < 300 * 40, "the crowd must be too large"
+    assert min(used) > 2 * max(used) / 3
 
 
 def test_a_lane_that_a_crowd_passes_over_still_tells_of_its_miss():

@@ -87,6 +87,7 @@ class Connection:
         self._service = service
         self._window = window
         self._unconfirmed = 0
+        self._unflushed = []
         self._offered = {}
         self._unanswered = deque()
         self._up, self._down = Pipe(broker), Pipe(broker)
@@ -97,13 +98,15 @@ class Connection:
 
     def publish(self, topic, payload, token, **_):
         self._service.step("publish")
-        timeline = self._broker.timeline
         self._unconfirmed += 1
-        self._up.send(
-            self._reach_broker, Outbound(topic, payload, timeline.now, timeline.wall), token
-        )
+        self._unflushed.append((topic, payload, token))
 
     def flush(self):
+        timeline = self._broker.timeline
+        for topic, payload, token in self._unflushed:
+            message = Outbound(topic, payload, timeline.now, timeline.wall)
+            self._up.send(self._reach_broker, message, token)
+        self._unflushed.clear()
         self._service.step("flush")
 
     def ack(self, entry):

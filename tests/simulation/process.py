@@ -114,6 +114,8 @@ class Process:
         self._timeline.now += length_ns
         self._idle_turns = 0
 
+    spin = sleep
+
     def wake_at(self, at_ns):
         timeline = self._timeline
         if at_ns is not None:

@@ -61,11 +61,11 @@ def assert_caught(rule, loop_class=Loop):
 
 
 class CommitsLast(Loop):
-    def _publish(self):
+    def _publish(self, *arguments):
         if self.engine.has_changes:
             self.committer.seal(whole=True)
         self.engine.outbox.release(self.engine.context.changes.batch)
-        super()._publish()
+        super()._publish(*arguments)
 
 
 class AcknowledgesFirst(Loop):

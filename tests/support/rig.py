@@ -70,6 +70,9 @@ class _Host:
     def sleep(self, length_ns):
         self._rig.now_ns = min(self._rig.now_ns + length_ns, self._rig.until_ns)
 
+    def spin(self, length_ns):
+        self._rig.now_ns += length_ns
+
     def wake_at(self, at_ns):
         self.wake_ns = at_ns
 
@@ -149,11 +152,10 @@ class Rig:
             _MODELS[topic.split("/")[2]].validate_json(payload, extra="forbid")
             payload = json.loads(payload)
         self.sent[topic.removeprefix("streamsched/")].append(payload)
-        if topic == "streamsched/a/dispatch":
-            self.left_at.append((self.now_ns - self.stepped_ns - self.start_ns) / 10**9)
 
     def flush(self):
-        pass
+        seconds = (self.now_ns - self.stepped_ns - self.start_ns) / 10**9
+        self.left_at += [seconds] * (len(self.sent.get("a/dispatch", ())) - len(self.left_at))
 
     def wait(self, span):
         """Let time pass, turning the loop only when it asks."""
