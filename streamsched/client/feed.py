@@ -131,7 +131,7 @@ class Feed(Generic[T]):
         self._arrived.set()
 
     def _hear(self, connection: Connection, incoming: Incoming) -> None:
-        if incoming.retained:
+        if incoming.retained or self._context.topics.is_of_no_lane(incoming.topic):
             connection.ack(incoming)
         elif connection is self._overflowed_on:
             pass  # the broker keeps it, in order, for the next connection

@@ -69,6 +69,10 @@ class Topics:
     def probe(self, name: str) -> str:
         return f"{self.prefix}/_probe/{name}"
 
+    def is_of_no_lane(self, topic: str) -> bool:
+        """A wildcard for lanes also matches probes, and a node named like a channel."""
+        return topic.startswith(f"{self.prefix}/_")
+
     def inbound(self, lane: str = "+") -> list[str]:
         return [self.of(lane, channel) for channel in INBOUND]
 

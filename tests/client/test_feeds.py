@@ -162,6 +162,13 @@ async def test_alarms_skip_repeats_and_unknown_kinds(broker, client):
         assert [alarm.seq for alarm in await take(alarms, 2)] == [1, 3]
 
 
+async def test_watching_every_lane_shows_no_probe_and_no_node(broker, client):
+    async with tapped(broker.url) as tap, client.watch(all_lanes=True) as events:
+        for lane in ("_doctor-1234", "_nodes", "other"):
+            await tap.send(lane, {"from": lane}, "alarms")
+        assert await take(events, 1) == [{"from": "other"}]
+
+
 async def test_a_reader_that_falls_behind_holds_a_bounded_queue(
     broker, client, monkeypatch, caplog
 ):
