@@ -28,11 +28,17 @@ class Unacked:
         # Brokers reuse ids at once, so a second ack could take away some other message.
         if self._by_mid.get(incoming.mid) is not incoming:
             return b""
-        order, finished, answers = self._order, self._finished, []
+        order, finished = self._order, self._finished
+        if order[0] is incoming and not finished:
+            return self._answer_first()
         finished.add(incoming.mid)
+        answers = []
         while order and order[0].mid in finished:
-            first = order.popleft()
-            finished.remove(first.mid)
-            del self._by_mid[first.mid]
-            answers.append(encode_answer(PUBACK if first.qos == 1 else PUBREC, first.mid))
+            finished.remove(order[0].mid)
+            answers.append(self._answer_first())
         return b"".join(answers)
+
+    def _answer_first(self) -> bytes:
+        first = self._order.popleft()
+        del self._by_mid[first.mid]
+        return encode_answer(PUBACK if first.qos == 1 else PUBREC, first.mid)
