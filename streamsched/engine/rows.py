@@ -112,6 +112,15 @@ def write_ended(job: Job, state: str, at_ms: int, slot: int) -> EndedRow:
     return state, at_ms, slot, job.progress.attempt, job.options.replaced
 
 
+def read_ended(row: Sequence[Any]) -> EndedRow:
+    state, at_ms, slot, attempt, replaced = row
+    return state, at_ms, slot, attempt, replaced
+
+
+def ended_at_ms(row: EndedRow) -> int:
+    return row[1]
+
+
 def is_ended(row: Sequence[Any]) -> bool:
     return isinstance(row[0], str)
 

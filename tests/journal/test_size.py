@@ -1,4 +1,7 @@
+import pytest
+
 from streamsched.journal.sqlite import open_sqlite
+from streamsched.journal.tables import encode, new_changes
 from tests.support.rig import Rig
 
 
@@ -22,3 +25,15 @@ def test_disk_use_follows_the_backlog_and_clean_up_loses_nothing(tmp_path):
         rig = Rig(settings=settings, journal=journal, start="2030-01-08T00:00:00Z")
         rig.advance(10**7)
         assert [(each["payload"], each["seq"]) for each in rig.dispatches] == [("kept", 4001)]
+
+
+@pytest.mark.parametrize("release_in", ["0s", "30m"], ids=["ended", "pending"])
+def test_the_guess_that_starts_a_clean_up_is_close_to_what_it_would_write(release_in):
+    rig = Rig(settings={"lanes": {"a": {"slot": "20ms", "machines": 1000}}})
+    rig.send(*({"id": f"j{n}", "release_in": release_in, "deadline_in": "1h"} for n in range(2000)))
+    rig.wait("2s")
+    copy = new_changes()
+    for table, key, row in rig.engine.rows():
+        copy[table][key] = row
+    assert len(copy["jobs/a"]) == 2000
+    assert sum(rig.engine.survey()) == pytest.approx(len(encode(copy)), rel=0.15)

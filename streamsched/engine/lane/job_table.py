@@ -15,7 +15,7 @@ from streamsched.protocol.parsing import Refusal
 from streamsched.protocol.times import MILLISECOND_NS
 
 _LIVE_ROW_BYTES = 80
-_ENDED_ROW_BYTES = 32
+_ENDED_ROW_BYTES = 50
 
 
 class _Index:
@@ -97,9 +97,9 @@ class JobTable:
 
     def ended(self, job_id: str) -> Ended | None:
         ended = self._ended.get(job_id)
-        if ended is None or (named := Ended(*ended)).at_ms < self._forgotten_before_ms():
+        if ended is None or rows.ended_at_ms(ended) < self._forgotten_before_ms():
             return None
-        return named
+        return Ended(*ended)
 
     def require_room(self, job: Job, instead_of: Job | None = None) -> None:
         limits, growth = self._engine.limits, _size(job)
@@ -132,8 +132,8 @@ class JobTable:
             if options.key is not None and not job.progress.superseded:
                 self.by_key[options.key] = job
 
-    def restore_ended(self, ended: list[tuple[str, Ended]]) -> None:
-        self._ended.update(sorted(ended, key=lambda pair: pair[1].at_ms))
+    def restore_ended(self, ended: list[tuple[str, EndedRow]]) -> None:
+        self._ended.update(sorted(ended, key=lambda pair: rows.ended_at_ms(pair[1])))
         self._ended_bytes = sum(map(len, self._ended))
         self.forget()
 
@@ -157,17 +157,15 @@ class JobTable:
     def revise(self, job_id: str, was: str, state: str) -> bool:
         """Correct how a job ended. False if it is known to have ended some other way."""
         if (ended := self.ended(job_id)) and ended.state == was:
-            self._remember(job_id, ended._replace(state=state))
+            self._remember(job_id, (state, *ended[1:]))
         return ended is None or ended.state == was
 
     def forget(self, at_most: int | None = None) -> None:
         """Drop ids past their time. The journal loses them at its next clean-up."""
         before_ms, keep = self._forgotten_before_ms(), self._engine.limits.max_remembered_ids
         for _ in range(min(len(self._ended), at_most or len(self._ended))):
-            if (
-                len(self._ended) <= keep
-                and Ended(*next(iter(self._ended.values()))).at_ms >= before_ms
-            ):
+            oldest = next(iter(self._ended.values()))
+            if len(self._ended) <= keep and rows.ended_at_ms(oldest) >= before_ms:
                 return
             self._forget_oldest()
 
@@ -176,11 +174,14 @@ class JobTable:
         yield from self.payloads.rows()
         # Making or dropping a million references at once costs slots, so do only the first.
         ids = [*dict.keys(self._ended), *self.live]
+        before_ms = self._forgotten_before_ms()
         while ids:
             if job := self.live.get(job_id := ids.pop()):
                 yield self._table, job_id, self._row(job)
+            elif (ended := self._ended.get(job_id)) and rows.ended_at_ms(ended) >= before_ms:
+                yield self._table, job_id, ended
             else:
-                yield self._table, job_id, (ended := self.ended(job_id)) and tuple(ended)
+                yield self._table, job_id, None
 
     def _row(self, job: Job) -> tuple[Any, ...]:
         payload = job.payload if len(job.payload) < LONG else self.payloads.for_row(job.payload)

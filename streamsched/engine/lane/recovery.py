@@ -10,7 +10,7 @@ from streamsched.engine.lane.capacity import Controls
 from streamsched.engine.lane.context import finish
 from streamsched.engine.lane.control import fail_unaffordable
 from streamsched.engine.lane.parts import Parts
-from streamsched.engine.rows import Ended, LaneRow, StoredPayload
+from streamsched.engine.rows import LaneRow, StoredPayload
 from streamsched.errors import StreamschedError
 from streamsched.journal.tables import Tables
 from streamsched.protocol.parsing import Refusal
@@ -133,7 +133,7 @@ def _restore_tables(parts: Parts, tables: Tables) -> list[Job]:
     while table:
         job_id, row = table.popitem()
         if rows.is_ended(row):
-            ended.append((job_id, Ended(*row)))
+            ended.append((job_id, rows.read_ended(row)))
         else:
             jobs.append(rows.read_job(job_id, row, timebase, text))
     jobs.sort(key=attrgetter("order"))
