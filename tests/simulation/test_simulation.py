@@ -15,8 +15,8 @@ from streamsched.node.loop import Loop
 from tests.simulation.record import Violation
 from tests.simulation.world import World
 
-# Seeds in which a job is taken back, or a crash comes, between a warning and its miss.
-_RARE_SEEDS = (2022, 2084, 2157, 2226, 2268, 3691)
+# Seeds in which a job is taken back, or a crash comes, shortly before its miss.
+_RARE_SEEDS = (2022, 2084, 2157, 2226, 2268, 3691, 920301)
 _SEEDS = (*range(150), *_RARE_SEEDS)
 _CRASH_POINTS = ("before append", "after append", "before trim", "after trim", "publish", "ack")
 _MUST_HAPPEN = (

@@ -5,7 +5,9 @@ connection takes it. So one that is never sent uses no attempt and no seq.
 """
 
 from collections import deque
+from heapq import heappop, heappush
 
+from streamsched.core.limits import NEVER
 from streamsched.engine.job import UNTRIED, Job, Progress, Stage
 from streamsched.engine.lane.backlog import Backlog
 from streamsched.engine.lane.capacity import Capacity
@@ -37,6 +39,7 @@ class Dispatcher:
         "_lane",
         "_lost_slot",
         "_meter",
+        "_overtaken",
         "_permits",
         "_slot",
         "_workers",
@@ -57,6 +60,8 @@ class Dispatcher:
         workers: Workers,
     ) -> None:
         self.leaving: deque[tuple[Job, int]] = deque()  # each with its machine
+        # A heap of the leaving jobs that stand behind a less urgent one, so may go stale before it.
+        self._overtaken: list[tuple[int, int, Job]] = []
         self.machines = Machines(rotating=workers.timeout is not None)
         self._meter = meter
         self._free_ns = 0  # when the limits will let the next leaving job go
@@ -95,7 +100,8 @@ class Dispatcher:
         """Run slot `now`, or skip the idle slots up to `to`. The schedule says which jobs go."""
         schedule, wall, room = self._backlog.schedule, self._lane.wall, self._workers.room
         self._slot, machines = (slot := schedule.now), schedule.calendar.machines
-        self._all_stale = False
+        self._all_stale, latest_deadline = False, -NEVER
+        self._overtaken.clear()
         if self.machines.used:
             room = max(0, min(machines - self.machines.used, machines if room is None else room))
         if wall and self._meter.active and room != 0:
@@ -107,6 +113,10 @@ class Dispatcher:
                     job.stage = Stage.LEAVING
                     self._permits.require(job, slot)
                     self.leaving.append((job, machine))
+                    if (deadline := NEVER if job.late else job.deadline) < latest_deadline:
+                        heappush(self._overtaken, (deadline, job.order, job))
+                    else:
+                        latest_deadline = deadline
                     self._backlog.warnings.withholding = self._meter.active
                 else:
                     self._send(job, machine, None)
@@ -142,7 +152,7 @@ class Dispatcher:
 
     def next_look_ns(self) -> int | None:
         """When a leaving job must be looked at again, whatever else happens."""
-        if (job := self._next_leaving()) is None:
+        if (job := self._next_stale()) is None:
             return None
         stale_ns = self._stale_ns(job)
         return self._free_ns if self._lane.engine.now_ns < self._free_ns < stale_ns else stale_ns
@@ -155,11 +165,12 @@ class Dispatcher:
 
     def take_back_one(self, cause: str | None = None) -> bool:
         """Return a leaving job to the backlog, for a `cause` or else if it is stale."""
-        if (job := self._next_leaving()) is None:
+        if (job := self._next_leaving() if cause else self._next_stale()) is None:
             return False
         if cause is None and self._lane.engine.now_ns < self._stale_ns(job):
             return False
-        self.leaving.popleft()
+        if job is self.leaving[0][0]:  # any other is dropped as it comes to the front
+            self.leaving.popleft()
         self._all_stale = self._lane.settings.ordered
         self._backlog.refund(job, cause := cause or "lost_slots")
         self._release_warnings()
@@ -233,10 +244,24 @@ class Dispatcher:
 
     def _next_leaving(self) -> Job | None:
         leaving = self.leaving
-        while leaving and not self._jobs.is_live(leaving[0][0]):
-            leaving.popleft()  # its charge stays in the schedule, which only makes that cautious
+        while leaving and not self._is_leaving(leaving[0][0]):
+            # A cancelled job's charge stays in the schedule, which only makes that cautious.
+            leaving.popleft()
             self._release_warnings()
         return leaving[0][0] if leaving else None
+
+    def _next_stale(self) -> Job | None:
+        """The leaving job whose time runs out first."""
+        first, overtaken = self._next_leaving(), self._overtaken
+        if first is None:
+            overtaken.clear()
+            return None
+        while overtaken and not self._is_leaving(overtaken[0][2]):
+            heappop(overtaken)
+        return min(first, overtaken[0][2], key=self._stale_ns) if overtaken else first
+
+    def _is_leaving(self, job: Job) -> bool:
+        return job.stage is Stage.LEAVING and self._jobs.is_live(job)
 
     def _stale_ns(self, job: Job) -> int:
         if self._all_stale:
