@@ -5,6 +5,7 @@ an UNSUBSCRIBE that changes nothing. What is flagged before that answer was wait
 """
 
 import asyncio
+from dataclasses import replace
 
 from streamsched.broker.packets import Incoming
 
@@ -27,5 +28,5 @@ class Backlog:
         # A replay whose ack waited for an earlier message's comes again, behind that message.
         elif incoming.qos and not (redelivered and self._any_unflagged):
             self.known.set()
-            return incoming._replace(retained=False)
+            return replace(incoming, retained=False)
         return incoming

@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain, filterfalse, repeat
 from typing import Any
 
 from streamsched.broker import packets
@@ -19,19 +20,18 @@ from streamsched.broker.backlog import UNUSED_FILTER, Backlog
 from streamsched.broker.errors import BrokerError, BrokerRefused
 from streamsched.broker.hang_ups import CLOSED, LARGE_PACKET_BYTES, HungUp, Suspects
 from streamsched.broker.liveness import Liveness
-from streamsched.broker.packets import Incoming
+from streamsched.broker.packets import LAST_MID, Incoming
 from streamsched.broker.terms import Quirks, Terms
 from streamsched.broker.unacked import Unacked
 from streamsched.broker.wire import Stream, Wire
 from streamsched.protocol.mqtt import Properties
 
-_LAST_MID = 65_535
 _FIRST_FAILURE_CODE = 0x80
 _GOODBYE_S = 1.0
 _PROBE = b'{"type":"probe"}'
 
 OnMessage = Callable[["Connection", Incoming], None]
-OnConfirm = Callable[[Any, str | None], None]
+OnConfirm = Callable[[list[Any], str | None], None]
 
 
 class _Sent(asyncio.Future[str | None]):
@@ -62,7 +62,8 @@ class Connection:
         self._tokens: dict[int, Any] = {}  # by message id, for each unconfirmed publish
         self._waiting_for_room: deque[tuple[str, bytes, bool, _Sent]] = deque()
         self._unacked = Unacked()
-        self._mid = 0
+        mids = chain.from_iterable(repeat(range(1, LAST_MID + 1)))
+        self._next_mid = filterfalse(self._tokens.__contains__, mids).__next__
         self._quirks = quirks
         self._liveness: Liveness | None = None
         self._suspects = Suspects()
@@ -149,14 +150,14 @@ class Connection:
 
         So is `retain`, on a broker that says it has none.
 
-        `on_confirm` gets `token` later, with the refusal if there is one. At QoS 0 that is when
-        the socket has taken the packet, which may be within `flush`.
+        `on_confirm` gets `token` later, in a list with others, and the refusal if there is one. At
+        QoS 0 that is when the socket has taken the packet, which may be within `flush`.
         """
         if self._wire is None:
             return
         mid = 0
         if qos:
-            if len(self._tokens) >= _LAST_MID - 1:
+            if len(self._tokens) >= LAST_MID - 1:
                 self._end(BrokerError("too many publishes are unconfirmed"))
                 return
             mid = self._next_mid()
@@ -179,13 +180,13 @@ class Connection:
                     self._suspects.large_packet = mid, len(packet)
                 self._wire.write(packet)
                 if not qos:
-                    self._wire.when_sent(partial(self._report, token, None))
+                    self._wire.when_sent(partial(self._report, [token], None))
                 return
             refusal = "Packet too large"
         if qos:
-            self._loop.call_soon(self._confirm, mid, refusal)
+            self._loop.call_soon(self._confirm, [mid], refusal)
         else:
-            self._loop.call_soon(self._report, token, refusal)
+            self._loop.call_soon(self._report, [token], refusal)
 
     async def send(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         """Publish at QoS 1 as soon as there is room, and wait for the broker to confirm."""
@@ -199,12 +200,12 @@ class Connection:
         if (refusal := await sent) is not None:
             raise BrokerRefused(f"{self.address} refused the publish to {topic!r} ({refusal})")
 
-    def ack(self, incoming: Incoming) -> None:
-        """Tell the broker that a message of this connection need not be delivered again.
+    def ack(self, *messages: Incoming) -> None:
+        """Tell the broker that messages of this connection need not be delivered again.
 
         Acks leave in the order of receipt, so one that is never given holds back all later ones.
         """
-        if self._wire is not None and (answers := self._unacked.finish(incoming)):
+        if self._wire is not None and (answers := self._unacked.finish(messages)):
             self._wire.write(answers)
 
     def flush(self) -> None:
@@ -263,30 +264,19 @@ class Connection:
             raise self._callback_error
 
     def _attach(self, stream: Stream) -> Callable[[bytes | bytearray], None]:
-        self._wire = Wire(stream, self._on_packet, self._on_error)
+        self._wire = Wire(stream, self._on_pubacks, self._on_packet, self._on_error)
         return self._wire.write
 
-    def _next_mid(self) -> int:
-        mid = self._mid % _LAST_MID + 1
-        while mid in self._tokens:
-            mid = mid % _LAST_MID + 1
-        self._mid = mid
-        return mid
+    def _on_pubacks(self, mids: list[int], refusal: str | None = None) -> None:
+        if self._liveness is not None:
+            self._liveness.confirmed = True
+        self._confirm(mids, refusal)
 
     def _on_packet(self, first_byte: int, body: bytes) -> None:
         if not self._signed_in:
             self._sign_in(first_byte, body)
-        elif first_byte == packets.PUBACK:
-            mid, code = packets.decode_answer(body)
-            if self._liveness is not None:
-                self._liveness.confirmed = True
-            self._confirm(mid, None if code < _FIRST_FAILURE_CODE else refusal_text(code))
-        elif first_byte == packets.PUBREL and self._wire is not None:
-            self._wire.write(packets.encode_answer(packets.PUBCOMP, packets.decode_answer(body)[0]))
-        elif first_byte == packets.UNSUBACK:
-            self._end_backlog()
         elif first_byte & 0xF0 != packets.PUBLISH:
-            self._session.handle(first_byte, body)
+            self._on_answer(first_byte, body)
         elif not self._leaving:
             incoming = packets.decode_publish(first_byte, body, self._v5)
             if first_byte & packets.REDELIVERED and self._unacked.holds(incoming):
@@ -300,6 +290,17 @@ class Connection:
             except Exception as error:
                 self._on_callback_error(error)
 
+    def _on_answer(self, first_byte: int, body: bytes) -> None:
+        if first_byte == packets.PUBACK:
+            mid, code = packets.decode_answer(body)
+            self._on_pubacks([mid], None if code < _FIRST_FAILURE_CODE else refusal_text(code))
+        elif first_byte == packets.PUBREL and self._wire is not None:
+            self._wire.write(packets.encode_answer(packets.PUBCOMP, packets.decode_answer(body)[0]))
+        elif first_byte == packets.UNSUBACK:
+            self._end_backlog()
+        else:
+            self._session.handle(first_byte, body)
+
     def _sign_in(self, first_byte: int, body: bytes) -> None:
         self._session.handle(first_byte, body)
         self._signed_in = True
@@ -308,23 +309,24 @@ class Connection:
             self._backlog = Backlog()
             self._wire.write(packets.encode_unsubscribe(UNUSED_FILTER, self._next_mid()))
 
-    def _confirm(self, mid: int, refusal: str | None) -> None:
-        if mid not in self._tokens:
-            return
-        token = self._tokens.pop(mid)
+    def _confirm(self, mids: list[int], refusal: str | None) -> None:
+        unconfirmed = self._tokens
+        tokens = [unconfirmed.pop(mid) for mid in mids if mid in unconfirmed]
         while self._waiting_for_room and self.room:
             topic, payload, retain, sent = self._waiting_for_room.popleft()
             if not sent.cancelled():
                 self.publish(topic, payload, sent, retain=retain)
-        self._report(token, refusal)
+        if _Sent in map(type, tokens):
+            for token in tokens:
+                if type(token) is _Sent and not token.done():
+                    token.set_result(refusal)
+            tokens = [token for token in tokens if type(token) is not _Sent]
+        self._report(tokens, refusal)
 
-    def _report(self, token: Any, refusal: str | None) -> None:
-        if type(token) is _Sent:
-            if not token.done():
-                token.set_result(refusal)
-        elif self._on_confirm is not None and self._reason is None:
+    def _report(self, tokens: list[Any], refusal: str | None) -> None:
+        if tokens and self._on_confirm is not None and self._reason is None:
             try:
-                self._on_confirm(token, refusal)
+                self._on_confirm(tokens, refusal)
             except Exception as error:
                 self._on_callback_error(error)
 

@@ -4,8 +4,9 @@ The layouts are those of MQTT 3.1.1 and 5, sections 2.2 and 3.3 to 3.7. paho han
 """
 
 import re
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from streamsched.protocol.mqtt import Properties
 
@@ -18,6 +19,7 @@ UNSUBACK = 0xB0
 REDELIVERED = 0x08  # the DUP flag of a PUBLISH
 PINGREQ_PACKET = b"\xc0\x00"
 MAX_PACKET_BYTES = 268_435_455
+LAST_MID = 65_535
 NO_PROPERTIES = b"\0"
 _MAX_FIELD_BYTES = 65_535
 _MAX_EXPIRY_S = 0xFFFF_FFFF
@@ -34,8 +36,11 @@ _USER = 0x26
 _NON_CHARACTERS = "".join(chr(plane << 16 | low) for plane in range(17) for low in (0xFFFE, 0xFFFF))
 _NOT_IN_TEXT = re.compile(f"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef{_NON_CHARACTERS}]")
 
+Packet = tuple[int, bytes]  # its first byte, and what follows its length
 
-class Incoming(NamedTuple):
+
+@dataclass(slots=True)
+class Incoming:
     """A message from the broker. `retained` marks one replayed on subscribing."""
 
     topic: str
@@ -60,6 +65,33 @@ def read_length(data: bytes | bytearray, at: int) -> tuple[int, int]:
         if byte < 0x80:
             return value, at
     raise MalformedPacket
+
+
+def split(data: bytearray, most: int) -> tuple[list[int], list[Packet]]:
+    """Take up to `most` whole packets off the front: the ids of bare PUBACKs, and the others."""
+    confirmed: list[int] = []
+    others: list[Packet] = []
+    start, size = 0, len(data)
+    for _ in range(most):
+        try:
+            first_byte, length = data[start], data[start + 1]
+            if length == 2 and first_byte == PUBACK:
+                confirmed.append(data[start + 2] << 8 | data[start + 3])
+                start += 4
+                continue
+            body = start + 2
+            if length >= 0x80:
+                length, body = read_length(data, start + 1)
+        except IndexError:
+            break
+        if first_byte < 0x20 and not start:  # no broker sends these types
+            raise MalformedPacket
+        if (end := body + length) > size or first_byte < 0x20:
+            break
+        others.append((first_byte, bytes(data[body:end])))
+        start = end
+    del data[:start]
+    return confirmed, others
 
 
 def _length(value: int) -> bytes:

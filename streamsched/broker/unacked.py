@@ -1,6 +1,7 @@
 """Received messages that await an answer, which MQTT wants in the order of receipt. No I/O."""
 
 from collections import deque
+from collections.abc import Iterable
 
 from streamsched.broker.packets import PUBACK, PUBREC, Incoming, encode_answer
 
@@ -23,22 +24,16 @@ class Unacked:
         self._by_mid[incoming.mid] = incoming
         self._order.append(incoming)
 
-    def finish(self, incoming: Incoming) -> bytes:
-        """The answers that may leave, now that this message is dealt with."""
-        # Brokers reuse ids at once, so a second ack could take away some other message.
-        if self._by_mid.get(incoming.mid) is not incoming:
-            return b""
-        order, finished = self._order, self._finished
-        if order[0] is incoming and not finished:
-            return self._answer_first()
-        finished.add(incoming.mid)
+    def finish(self, dealt_with: Iterable[Incoming]) -> bytes:
+        """The answers that may leave, now that these messages are dealt with."""
+        order, by_mid, finished = self._order, self._by_mid, self._finished
+        for incoming in dealt_with:
+            # Brokers reuse ids at once, so a second ack could take away some other message.
+            if by_mid.get(incoming.mid) is incoming:
+                finished.add(incoming.mid)
         answers = []
-        while order and order[0].mid in finished:
-            finished.remove(order[0].mid)
-            answers.append(self._answer_first())
+        while finished and (mid := order[0].mid) in finished:
+            finished.remove(mid)
+            del by_mid[mid]
+            answers.append(encode_answer(PUBACK if order.popleft().qos == 1 else PUBREC, mid))
         return b"".join(answers)
-
-    def _answer_first(self) -> bytes:
-        first = self._order.popleft()
-        del self._by_mid[first.mid]
-        return encode_answer(PUBACK if first.qos == 1 else PUBREC, first.mid)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Protocol
 
-from streamsched.broker.packets import MalformedPacket, read_length
+from streamsched.broker.packets import Packet, split
 
 _READ_BYTES = 65_536
 _WRITE_BYTES = 65_536
@@ -15,6 +15,7 @@ _WRITE_BYTES = 65_536
 # these bounds. Otherwise busy turns would send more than the turns between them can confirm.
 _SHORTEST_TURN_S = 0.0003
 _LONGEST_TURN_S = 0.0012
+_PACKETS_A_BURST = 24
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -27,11 +28,15 @@ class Stream(Protocol):
 
 
 class Wire:
-    """`on_error` hears of the stream's end, and of whatever `on_packet` raises."""
+    """Bare PUBACKs come many at a time, and may overtake other packets.
+
+    `on_error` hears of the stream's end, and of whatever the other callbacks raise.
+    """
 
     def __init__(
         self,
         stream: Stream,
+        on_pubacks: Callable[[list[int]], None],
         on_packet: Callable[[int, bytes], None],
         on_error: Callable[[Exception], None],
     ) -> None:
@@ -45,9 +50,11 @@ class Wire:
         self._stream = stream
         self._fd = stream.fileno()
         self._decrypted_bytes: Callable[[], int] = getattr(stream, "pending", lambda: 0)
+        self._on_pubacks = on_pubacks
         self._on_packet = on_packet
         self._on_error = on_error
         self._input = bytearray()
+        self._packets: deque[Packet] = deque()  # split off, and not yet handed over
         self._output = bytearray()
         self._unfinished_write = bytearray()
         self._sent_bytes = 0
@@ -154,22 +161,18 @@ class Wire:
 
     def _deliver(self, until: float) -> bool:
         """Hand over the whole packets. False if the turn ended first."""
-        data = self._input
-        size = len(data)
-        start = 0
-        while (in_time := perf_counter() < until and not self._stopped) and size - start >= 2:
+        waiting = self._packets
+        while not self._stopped and perf_counter() < until:
+            if waiting:
+                self._on_packet(*waiting.popleft())
+                continue
+            if not self._input:
+                return True
+            confirmed, others = split(self._input, _PACKETS_A_BURST)
+            if not (confirmed or others):
+                return True
             self.heard = True
-            length, body = data[start + 1], start + 2
-            if length >= 0x80:
-                try:
-                    length, body = read_length(data, start + 1)
-                except IndexError:
-                    break
-            if data[start] < 0x20:  # no broker sends these types
-                raise MalformedPacket
-            if body + length > size:
-                break
-            self._on_packet(data[start], bytes(data[body : body + length]))
-            start = body + length
-        del data[:start]
-        return in_time
+            waiting += others
+            if confirmed:
+                self._on_pubacks(confirmed)
+        return False

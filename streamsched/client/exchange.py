@@ -182,10 +182,11 @@ class Exchange:
                     pending.hear(Receipt.model_validate_json(incoming.payload).results)
 
 
-def _confirm(pending: PendingRequests, refusal: str | None) -> None:
-    if refusal is None:
-        pending.wake.set()
-    else:
-        pending.fail(
-            BrokerRefused(f"the broker refused the publish to {pending.topic} ({refusal})")
-        )
+def _confirm(sent: list[PendingRequests], refusal: str | None) -> None:
+    for pending in sent:
+        if refusal is None:
+            pending.wake.set()
+        else:
+            pending.fail(
+                BrokerRefused(f"the broker refused the publish to {pending.topic} ({refusal})")
+            )

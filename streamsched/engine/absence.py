@@ -32,17 +32,18 @@ class Absence:
 
     def received(self, now_ns: int) -> int:
         """The longest that this message may have waited."""
-        self.review(now_ns)
+        if self.since_ns is not None:
+            self.review(now_ns)
         self._unacknowledged += 1
         if self.since_ns is None:
             return 0
         self._most_unacknowledged = max(self._most_unacknowledged, self._unacknowledged)
         return max(0, now_ns - self.since_ns)
 
-    def acknowledged(self, now_ns: int) -> None:
+    def acknowledged(self, messages: int, now_ns: int) -> None:
         if self.since_ns is not None and self._is_busy():
             self._busy_ns = now_ns
-        self._unacknowledged -= 1
+        self._unacknowledged -= messages
 
     @property
     def ends_ns(self) -> int | None:

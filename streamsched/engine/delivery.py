@@ -11,6 +11,7 @@ _HANG_UPS = 5
 _SUSPECT_BYTES = 64 * 1024
 _HANGS_UP = "it hangs up whenever this is sent"
 _UNSENDABLE = (_HANGS_UP, "Packet too large")
+_MESSAGES_A_STEP = 16
 
 
 class Delivery:
@@ -38,7 +39,7 @@ class Delivery:
         if first and (first.channel == FORWARD or len(first.body) > _SUSPECT_BYTES):
             first.hang_ups += 1
             if first.hang_ups >= _HANG_UPS:
-                self.confirmed(first, _HANGS_UP, steady_ns)
+                self.refused(first, _HANGS_UP, steady_ns)
         for message in self._outbox.reset():
             assert message.attempt
             (lane := self._lanes.open[message.lane]).cut_off(message.attempt, steady_ns)
@@ -48,34 +49,35 @@ class Delivery:
     def can_send(self, room: int) -> bool:
         return self._outbox.can_send(room) or (room > 0 and self._lanes.can_hand_over)
 
-    def next_message(self, now_ns: int, steady_ns: int, room: int) -> Outgoing | None:
-        """The next message to publish. The caller owes `confirmed` or `disconnected` for it."""
-        outbox = self._outbox
-        if message := outbox.take_paced(now_ns):
-            return message
-        if self._lanes.hand_over(now_ns, steady_ns):
-            return outbox.take_paced(now_ns)
-        return outbox.take_unpaced(now_ns, room)
+    def next_messages(self, now_ns: int, steady_ns: int, room: int) -> list[Outgoing]:
+        """A few to publish. The caller owes `confirmed`, `refused` or `disconnected` for each."""
+        outbox, most = self._outbox, min(room, _MESSAGES_A_STEP)
+        self._lanes.hand_over(now_ns, steady_ns, most - outbox.paced)
+        return outbox.take_paced(now_ns, most) or outbox.take_unpaced(now_ns, most, room)
 
-    def confirmed(self, message: Outgoing, refusal: str | None, steady_ns: int) -> None:
+    def confirmed(self, messages: list[Outgoing], steady_ns: int) -> None:
+        lanes = self._lanes
+        for message in (landed := self._outbox.land(messages)):
+            if attempt := message.attempt:
+                sender = lanes.open[message.lane]
+                if sender.confirmed(attempt, steady_ns):
+                    lanes.touch(sender)
+        for message in landed if lanes.any_held_up else ():
+            lanes.retry_hand_over(message.lane)
+
+    def refused(self, message: Outgoing, refusal: str, steady_ns: int) -> None:
         # A refused alarm may be the only word of a job's end, so it is kept and sent again.
-        alarm = refusal is not None and message.channel == "alarms"
+        alarm = message.channel == "alarms"
         bare = _without_payload(message.body) if alarm and refusal in _UNSENDABLE else None
-        if not self._outbox.land(message, keep=alarm and bare is None):
+        if not self._outbox.land([message], keep=alarm and bare is None):
             return
-        if self._lanes.any_held_up:
-            self._lanes.retry_hand_over(message.lane)
+        self._lanes.retry_hand_over(message.lane)
         if bare:
             self._outbox.stage(Outgoing(message.lane, message.channel, message.topic, bare))
-        if refusal is not None:
-            log.error("broker.publish_refused", topic=message.topic, cause=refusal)
-            if (message.about or message.attempt) and (lane := self._lanes.open.get(message.lane)):
-                lane.refused(message, f"the broker refused {message.topic}: {refusal}", steady_ns)
-                self._lanes.touch(lane)
-        elif message.attempt:
-            sender = self._lanes.open[message.lane]
-            if sender.confirmed(message.attempt, steady_ns):
-                self._lanes.touch(sender)
+        log.error("broker.publish_refused", topic=message.topic, cause=refusal)
+        if (message.about or message.attempt) and (lane := self._lanes.open.get(message.lane)):
+            lane.refused(message, f"the broker refused {message.topic}: {refusal}", steady_ns)
+            self._lanes.touch(lane)
 
 
 def _without_payload(body: bytes) -> bytes | None:

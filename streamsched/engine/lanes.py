@@ -60,12 +60,13 @@ class Lanes:
     def any_held_up(self) -> bool:
         return bool(self._held_up)
 
-    def hand_over(self, now_ns: int, steady_ns: int) -> bool:
-        """Have one lane put a dispatch in the outbox, and say whether any could."""
-        while self._leaving:
+    def hand_over(self, now_ns: int, steady_ns: int, wanted: int) -> None:
+        """Have the lanes put about that many messages of dispatches in the outbox, if they can."""
+        while self._leaving and wanted > 0:
             queue = self._leaving[slot_ns := self._slot_lengths[0]]
+            share = wanted // len(queue) or 1
             lane, _ = queue.popitem(last=False)
-            handed = lane.hand_over(now_ns, steady_ns)
+            handed = lane.hand_over(now_ns, steady_ns, share)
             if lane.has_leaving:
                 if handed:
                     queue[lane] = None
@@ -76,8 +77,7 @@ class Lanes:
                 del self._leaving[slot_ns], self._slot_lengths[0]
             if handed:
                 self._outdate(lane)
-                return True
-        return False
+                wanted -= handed
 
     def retry_hand_over(self, name: str | None = None) -> None:
         """After a confirmation for one lane, or after a commit."""

@@ -24,7 +24,7 @@ class _Load:
 
     messages: int = 0
     bytes: int = 0
-    bytes_in_flight: int = 0
+    bytes_in_flight: int = 0  # a wall dispatch counts from when it is staged
 
 
 class Outbox:
@@ -56,6 +56,11 @@ class Outbox:
     def drained(self) -> bool:
         return not self._loads
 
+    @property
+    def paced(self) -> int:
+        """How many messages of wall dispatches wait to be taken."""
+        return len(self._paced)
+
     def over_share(self, lane: str, times: int = 1) -> bool:
         load = self._loads.get(lane) if self.shared else None
         return load is not None and (
@@ -78,9 +83,10 @@ class Outbox:
 
     def stage(self, message: Outgoing) -> None:
         """Hold a message until the next commit; a wall dispatch has its permit, and need not."""
-        self._count_in(message)
+        load = self._count_in(message)
         if message.attempt:
             message.attempt.unconfirmed += 1
+            load.bytes_in_flight += len(message.body) + _FLIGHT_OVERHEAD_BYTES
             self._paced.append(message)
             return
         changes = self._changes
@@ -99,41 +105,52 @@ class Outbox:
         while self._staged and self._staged[0].batch <= batch:
             self._queue(self._staged.popleft())
 
-    def take_paced(self, now_ns: int) -> Outgoing | None:
-        return self._fly(self._paced.popleft(), now_ns) if self._paced else None
+    def take_paced(self, now_ns: int, most: int) -> list[Outgoing]:
+        paced = self._paced
+        return self._fly([paced.popleft() for _ in range(min(most, len(paced)))], now_ns)
 
-    def take_unpaced(self, now_ns: int, room: int) -> Outgoing | None:
+    def take_unpaced(self, now_ns: int, most: int, room: int) -> list[Outgoing]:
+        """One lane's turn."""
         if (turn := self._next_turn(room)) is None:
-            return None
-        lanes, lane = turn
-        message = lanes[lane].popleft()
-        if lanes[lane]:
+            return []
+        (lanes, lane), taken = turn, []
+        queue, load = lanes[lane], self._loads[lane]
+        for _ in range(min(most // len(lanes) or 1, len(queue), self._unpaced_room(room))):
+            taken.append(message := queue.popleft())
+            load.bytes_in_flight += len(message.body) + _FLIGHT_OVERHEAD_BYTES
+            if load.bytes_in_flight >= _LANE_BYTES_IN_FLIGHT:
+                break
+        if queue:
             lanes.move_to_end(lane)
         else:
             del lanes[lane]
-        return self._fly(message, now_ns)
+        return self._fly(taken, now_ns)
 
     def can_send(self, room: int) -> bool:
         return room > 0 if self._paced else self._next_turn(room) is not None
 
-    def land(self, message: Outgoing, *, keep: bool = False) -> bool:
-        """End a flight, if the message is in one. A kept message waits for the next `reset`."""
-        if message not in self._in_flight:
-            return False
-        del self._in_flight[message]
-        size, load = len(message.body), self._loads[message.lane]
-        load.messages -= 1
-        load.bytes -= size
-        load.bytes_in_flight -= size + _FLIGHT_OVERHEAD_BYTES
-        if not load.messages:
-            del self._loads[message.lane]
-        if not keep:
-            self._count -= 1
-            self.bytes -= size
-            if message.key:
+    def land(self, messages: list[Outgoing], *, keep: bool = False) -> list[Outgoing]:
+        """End the flights of those that are in one. A kept message waits for the next `reset`."""
+        in_flight, loads, landed, landed_bytes = self._in_flight, self._loads, [], 0
+        for message in messages:
+            if message not in in_flight:
+                continue
+            del in_flight[message]
+            landed.append(message)
+            size, load = len(message.body), loads[message.lane]
+            landed_bytes += size
+            load.messages -= 1
+            load.bytes -= size
+            load.bytes_in_flight -= size + _FLIGHT_OVERHEAD_BYTES
+            if not load.messages:
+                del loads[message.lane]
+            if message.key and not keep:
                 del self.stored[message.key]
                 self._changes.tables[rows.OUTBOX][message.key] = None
-        return True
+        if not keep:
+            self._count -= len(landed)
+            self.bytes -= landed_bytes
+        return landed
 
     def oldest_in_flight(self) -> Outgoing | None:
         return next(iter(self._in_flight), None)
@@ -153,15 +170,19 @@ class Outbox:
         return unconfirmed
 
     def _next_turn(self, room: int) -> tuple[OrderedDict[str, deque[Outgoing]], str] | None:
-        """`room` is what the broker still allows in flight; part of it is kept for wall lanes."""
-        if len(self._in_flight) < min(_UNPACED_IN_FLIGHT, 3 * room):
+        if (self._alarms or self._rest) and self._unpaced_room(room) > 0:
             for lanes in (self._alarms, self._rest):
                 for lane in lanes:
                     if self.has_flight_room(lane):
                         return lanes, lane
         return None
 
-    def _count_in(self, message: Outgoing) -> None:
+    def _unpaced_room(self, room: int) -> int:
+        """`room` is what the broker still allows; a quarter of its window is for wall lanes."""
+        in_flight = len(self._in_flight)
+        return min(_UNPACED_IN_FLIGHT - in_flight, room - (room + in_flight) // 4)
+
+    def _count_in(self, message: Outgoing) -> _Load:
         if (load := self._loads.get(message.lane)) is None:
             load = self._loads[message.lane] = _Load()
         size = len(message.body)
@@ -169,6 +190,7 @@ class Outbox:
         load.bytes += size
         self._count += 1
         self.bytes += size
+        return load
 
     def _queue(self, message: Outgoing) -> None:
         lanes = self._alarms if message.channel == "alarms" else self._rest
@@ -176,8 +198,8 @@ class Outbox:
             queue = lanes[message.lane] = deque()
         queue.append(message)
 
-    def _fly(self, message: Outgoing, now_ns: int) -> Outgoing:
-        message.sent_ns = now_ns
-        self._in_flight[message] = None
-        self._loads[message.lane].bytes_in_flight += len(message.body) + _FLIGHT_OVERHEAD_BYTES
-        return message
+    def _fly(self, messages: list[Outgoing], now_ns: int) -> list[Outgoing]:
+        for message in messages:
+            message.sent_ns = now_ns
+            self._in_flight[message] = None
+        return messages

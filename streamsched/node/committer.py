@@ -28,7 +28,7 @@ class Committer:
         engine: Engine,
         store: Store,
         clock: Callable[[], int],
-        acknowledge: Callable[[Any], None],
+        acknowledge: Callable[[list[Any]], None],
         timings: Timings,
     ) -> None:
         self.started_ns: int | None = None  # of the write in progress
@@ -105,8 +105,8 @@ class Committer:
             await self._store.commit()
             self._took(max(0, self._clock() - started_ns))
         self._engine.stored(batch)
-        for token in tokens:
-            self._acknowledge(token)
+        if tokens:
+            self._acknowledge(tokens)
 
     def _took(self, commit_ns: int) -> None:
         self._timings.commit_seconds.observe(commit_ns / SECOND_NS)

@@ -4,6 +4,8 @@ import asyncio
 import gc
 import time
 from collections.abc import Callable, Coroutine
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from streamsched.broker import Connection, Incoming
@@ -83,8 +85,9 @@ class AsyncioHost:
         self._write = asyncio.create_task(write)
         self._write.add_done_callback(self._on_written)
 
-    def acknowledge(self, token: tuple[Connection, Incoming]) -> None:
-        token[0].ack(token[1])
+    def acknowledge(self, tokens: list[tuple[Connection, Incoming]]) -> None:
+        for connection, its_tokens in groupby(tokens, itemgetter(0)):
+            connection.ack(*map(itemgetter(1), its_tokens))
 
     def _on_timer(self) -> None:
         self._timer = None

@@ -35,7 +35,6 @@ _LONG_SEAL_BYTES = MEBIBYTE // 2
 _SURVEY_INTERVAL_NS = SECOND_NS
 _ROWS_A_COPY = 32
 _LANE_ROWS_A_TURN = 200
-_MESSAGES_A_LOOK = 16
 # With this much waiting for a slow disk, clean-up pauses, and then reading.
 _COPYING_STAGED_BYTES = MEBIBYTE
 _READING_STAGED_BYTES = 4 * MEBIBYTE
@@ -119,12 +118,17 @@ class Loop:
         self.engine.receive(Received(topic, body, now_ns, token, waited_ns, properties))
         self._host.wake_at(0)
 
-    def confirmed(self, message: Outgoing | None, refusal: str | None) -> None:
+    def confirmed(self, tokens: list[Outgoing | None], refusal: str | None) -> None:
         """None stands for a message that is not the engine's."""
-        if message is not None:
-            self._heard_ns = self._steady_ns()
-            self._delivery.confirmed(message, refusal, self._heard_ns)
-            self._host.wake_at(0)
+        if not (messages := list(filter(None, tokens))):
+            return
+        self._heard_ns = self._steady_ns()
+        if refusal is None:
+            self._delivery.confirmed(messages, self._heard_ns)
+        else:
+            for message in messages:
+                self._delivery.refused(message, refusal, self._heard_ns)
+        self._host.wake_at(0)
 
     @property
     def settled(self) -> bool:
@@ -239,9 +243,9 @@ class Loop:
             return min(self.committer.committed_ns, self.engine.context.now_ns) + self._heartbeat_ns
         return None
 
-    def _acknowledge(self, token: Any) -> None:
-        self.engine.absence.acknowledged(self._steady_ns())
-        self._host.acknowledge(token)
+    def _acknowledge(self, tokens: list[Any]) -> None:
+        self.engine.absence.acknowledged(len(tokens), self._steady_ns())
+        self._host.acknowledge(tokens)
 
     def _early_wake_ns(self) -> int | None:
         tick_ns = self.next_tick_ns()
@@ -354,25 +358,23 @@ class Loop:
         now_ns, steady_ns = self._host.now_ns(), self._steady_ns()
         if (lead_ns := from_steady_ns - steady_ns) > 0:
             now_ns, steady_ns = self.engine.context.now_ns, from_steady_ns
-        started_ns = now_ns
-        for number, room in enumerate(range(publisher.room, 0, -1), 1):
-            if not number % _MESSAGES_A_LOOK:
-                now_ns, steady_ns = self._host.now_ns(), self._steady_ns()
-                if not 0 <= now_ns - started_ns < _SLICE_NS:
-                    break
-            if (message := delivery.next_message(now_ns, steady_ns, room)) is None:
+        started_ns, room, observe = now_ns, publisher.room, self._timings.lateness_seconds.observe
+        while room > 0 and 0 <= now_ns - started_ns < _SLICE_NS:
+            if not (messages := delivery.next_messages(now_ns, steady_ns, room)):
                 break
-            publisher.publish(
-                message.topic,
-                message.body,
-                message,
-                retain=message.retain,
-                qos=message.qos,
-                properties=message.properties,
-            )
-            if message.attempt:
-                late_ns = now_ns - message.attempt.starts_ns
-                self._timings.lateness_seconds.observe(late_ns / SECOND_NS)
+            for message in messages:
+                publisher.publish(
+                    message.topic,
+                    message.body,
+                    message,
+                    retain=message.retain,
+                    qos=message.qos,
+                    properties=message.properties,
+                )
+                if message.attempt:
+                    observe((now_ns - message.attempt.starts_ns) / SECOND_NS)
+            room -= len(messages)
+            now_ns, steady_ns = self._host.now_ns(), self._steady_ns()
         if lead_ns > 0:
             self._spin_until(from_steady_ns)
         publisher.flush()

@@ -21,7 +21,7 @@ class Inbox:
             self.settings,
             client_id=self.client_id,
             on_message=self._on_message,
-            on_confirm=lambda token, refusal: self.confirms.append((token, refusal)),
+            on_confirm=lambda tokens, refusal: self.confirms.extend((t, refusal) for t in tokens),
             **options,
         )
 

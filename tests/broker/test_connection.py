@@ -133,7 +133,8 @@ async def test_send_waits_for_room_under_the_brokers_receive_maximum():
 async def test_message_ids_wrap_around(mosquitto):
     inbox = Inbox(mosquitto.url)
     async with inbox.connect() as connection:
-        connection._mid = 65_530
+        while connection._next_mid() < 65_530:
+            pass
         for number in range(10):
             connection.publish("t", b"", number)
         await connection.subscribe(["t"])

@@ -65,7 +65,7 @@ def test_we_read_what_paho_writes(topic, payload, qos, mid, retain, given, data)
     }
     packet = written_by_paho(topic, payload, qos, mid, retain, given, **unused)
     expected = None if given == Properties() else given
-    assert decoded(packet, given is not None) == (
+    assert decoded(packet, given is not None) == Incoming(
         topic,
         payload,
         retain,
@@ -118,9 +118,11 @@ def test_answers_leave_once_in_order_and_never_early(received, data):
     for message in messages:
         unacked.add(message)
     for message in data.draw(st.permutations(messages * 2)):
-        written += unacked.finish(message)
-        finished.add(message)
-        leading = next((at for at, m in enumerate(messages) if m not in finished), len(messages))
+        written += unacked.finish([message])
+        finished.add(message.mid)
+        leading = next(
+            (at for at, m in enumerate(messages) if m.mid not in finished), len(messages)
+        )
         assert written == b"".join(answers[:leading])
 
 
@@ -128,6 +130,6 @@ def test_a_late_ack_does_not_answer_an_equal_message_under_the_same_id():
     first, second = (Incoming("t", b"on", False, 1, 7) for _ in range(2))
     unacked = Unacked()
     unacked.add(first)
-    assert unacked.finish(first)
+    assert unacked.finish([first])
     unacked.add(second)
-    assert (unacked.finish(first), unacked.finish(second)) == (b"", b"\x40\2\0\7")
+    assert (unacked.finish([first]), unacked.finish([second])) == (b"", b"\x40\2\0\7")

@@ -3,27 +3,43 @@
 import asyncio
 import socket
 
+import pytest
+
 from streamsched.broker import Incoming, packets
 from streamsched.broker.wire import Wire
 from tests.support.waiting import until
 
 
-async def test_packets_that_arrive_a_byte_at_a_time():
-    sent = [Incoming("é", bytes(size), False, 1, size + 1) for size in (0, 120, 121, 16_400)]
+@pytest.mark.parametrize("piece_bytes", [1, 3, 7, 50_000])
+async def test_packets_arrive_whole_and_each_kind_in_order(piece_bytes):
+    sizes = [0, 120, 121, 16_400, *range(60)]
+    sent = [Incoming("é", bytes(size), False, 1, mid) for mid, size in enumerate(sizes, 250)]
     field = packets.topic_field("é")
-    data = b"".join(packets.encode_publish(field, m.mid, m.payload, False, b"\0") for m in sent)
-    received, errors = [], []
+    data = b"".join(
+        packets.encode_publish(field, m.mid, m.payload, False, b"\0")
+        + packets.encode_answer(packets.PUBACK, m.mid)
+        for m in sent
+    )
+    confirmed, received, errors = [], [], []
     near, far = socket.socketpair()
     with near, far:
         near.setblocking(False)
         wire = Wire(
             near,
+            confirmed.extend,
             lambda *packet: received.append(packets.decode_publish(*packet, True)),
             errors.append,
         )
-        for byte in data:
-            far.send(bytes([byte]))
+        for at in range(0, len(data), piece_bytes):
+            far.send(data[at : at + piece_bytes])
             await asyncio.sleep(0)
-        await until(lambda: len(received) == len(sent))
+        await until(lambda: len(received) == len(confirmed) == len(sent))
         wire.stop()
-    assert (received, errors) == (sent, [])
+    assert (confirmed, received, errors) == ([m.mid for m in sent], sent, [])
+
+
+def test_what_stands_before_bytes_that_are_not_mqtt_is_still_read():
+    data = bytearray(b"\x40\2\0\7" + b"\x40\3\0\x08\x87" + b"\0\0")
+    assert packets.split(data, 10) == ([7], [(packets.PUBACK, b"\0\x08\x87")])
+    with pytest.raises(packets.MalformedPacket):
+        packets.split(data, 10)

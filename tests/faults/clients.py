@@ -147,10 +147,11 @@ class Producer:
         lane, jobs = self._unconfirmed[number]
         link.publish(f"streamsched/{lane}/jobs", json.dumps(jobs).encode(), number)
 
-    def _confirm(self, number, refusal):
+    def _confirm(self, numbers, refusal):
         assert refusal is None, refusal
-        _, jobs = self._unconfirmed.pop(number)
-        self._ledger.sent.update(job["id"] for job in jobs)
+        for number in numbers:
+            _, jobs = self._unconfirmed.pop(number)
+            self._ledger.sent.update(job["id"] for job in jobs)
 
 
 def _ignore(link, incoming):

@@ -146,4 +146,4 @@ class Connection:
     def _confirm(self, token, refusal):
         self._unconfirmed -= 1
         self.confirmations += 1
-        self._service.loop.confirmed(token, refusal)
+        self._service.loop.confirmed([token], refusal)

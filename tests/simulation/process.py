@@ -126,8 +126,9 @@ class Process:
         self._write = write
         self._timeline.after(0, self._resume, write)
 
-    def acknowledge(self, token):
-        token[0].ack(token[1])
+    def acknowledge(self, tokens):
+        for connection, entry in tokens:
+            connection.ack(entry)
 
     def _resume(self, write):
         if write is self._write:

@@ -70,8 +70,7 @@ class CommitsLast(Loop):
 
 class AcknowledgesFirst(Loop):
     async def _write(self):
-        for token in self.committer._tokens + self.engine.inbox.seal():
-            self._host.acknowledge(token)
+        self._host.acknowledge(self.committer._tokens + self.engine.inbox.seal())
         self.committer._tokens.clear()
         await super()._write()
 

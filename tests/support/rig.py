@@ -79,8 +79,8 @@ class _Host:
     def start(self, write):
         self.write = write
 
-    def acknowledge(self, token):
-        self._rig.acknowledged.append(token)
+    def acknowledge(self, tokens):
+        self._rig.acknowledged += tokens
 
 
 class Rig:
@@ -168,7 +168,7 @@ class Rig:
             while self.confirming and self._unconfirmed:
                 message = self._unconfirmed.pop(0)
                 refusal = "Not authorized" if message.topic in self.refusing else None
-                self.loop.confirmed(message, refusal)
+                self.loop.confirmed([message], refusal)
             if self.now_ns > self.until_ns:
                 return  # steps that take time have used it up
             if host.wake_ns != 0:

@@ -127,28 +127,31 @@ class Dispatcher:
                 yield
         self.machines.end_slot()
 
-    def hand_over(self, now_ns: int, steady_ns: int) -> bool:
-        """Put the next leaving job's dispatch in the outbox, unless it has to wait."""
-        meter, slot_ns = self._meter, self._lane.timebase.slot_ticks
-        if (job := self._next_leaving()) is None or not (
-            now_ns < self._stale_ns(job)
-            and self._permits.covers(job, self._slot)
-            and self._lane.engine.outbox.has_flight_room(self._lane.name)
+    def hand_over(self, now_ns: int, steady_ns: int, wanted: int) -> int:
+        """Put leaving jobs in the outbox until one has to wait. Returns how many messages."""
+        lane, meter, permits, slot = self._lane, self._meter, self._permits, self._slot
+        outbox, starts_ns, handed = lane.engine.outbox, slot * lane.timebase.slot_ticks, 0
+        while (
+            handed < wanted
+            and (job := self._next_leaving()) is not None
+            and now_ns < self._stale_ns(job)
+            and permits.covers(job, slot)
+            and outbox.has_flight_room(lane.name)
         ):
-            return False
-        attempt = Attempt(job, job.progress.attempt + 1, self._slot, self._slot * slot_ns)
-        if meter.active:
-            if (wait_ns := meter.next_free(job, steady_ns) - steady_ns) > 0:
-                self._free_ns = now_ns + wait_ns
-                return False
-            attempt.charge = meter.charge(job, steady_ns, confirmed=False)
-            self._count_from(job, now_ns)
-        self._permits.spend(job)
-        job.stage = Stage.UNCONFIRMED
-        self._send(job, self.leaving.popleft()[1], attempt)
-        if meter.active:
-            self._release_warnings()
-        return True
+            attempt = Attempt(job, job.progress.attempt + 1, slot, starts_ns)
+            if meter.active:
+                if (wait_ns := meter.next_free(job, steady_ns) - steady_ns) > 0:
+                    self._free_ns = now_ns + wait_ns
+                    break
+                attempt.charge = meter.charge(job, steady_ns, confirmed=False)
+                self._count_from(job, now_ns)
+            permits.spend(job)
+            job.stage = Stage.UNCONFIRMED
+            self._send(job, self.leaving.popleft()[1], attempt)
+            handed += attempt.unconfirmed
+            if meter.active:
+                self._release_warnings()
+        return handed
 
     def next_look_ns(self) -> int | None:
         """When a leaving job must be looked at again, whatever else happens."""

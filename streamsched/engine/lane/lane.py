@@ -145,15 +145,15 @@ class Lane:
         """Whether jobs have been given a slot, and wait to be handed to the broker."""
         return bool(self._parts.dispatcher.leaving)
 
-    def hand_over(self, now_ns: int, steady_ns: int) -> bool:
+    def hand_over(self, now_ns: int, steady_ns: int, wanted: int) -> int:
         if self._tasks and self._parts.meter.active:
-            return False  # the limits may be in the middle of a change
-        return self._parts.dispatcher.hand_over(now_ns, steady_ns)
+            return 0  # the limits may be in the middle of a change
+        return self._parts.dispatcher.hand_over(now_ns, steady_ns, wanted)
 
     def confirmed(self, attempt: Attempt, steady_ns: int) -> bool:
         """The broker has a wall dispatch. True if the lane's next tick may have moved."""
-        metered = attempt.charge is not None
-        self._settle_charge(attempt, steady_ns)
+        if metered := attempt.charge is not None:
+            self._settle_charge(attempt, steady_ns)
         self._parts.dispatcher.confirmed(attempt)
         return metered or self._parts.workers.timeout is not None
 
