@@ -115,18 +115,18 @@ class Engine:
 
     def read(self, may_be_long: Callable[[], bool] = lambda: True) -> str | None:
         """Read a few short messages, or a piece of a long one, if any can be read."""
-        lane = None
-        for _ in range(_SHORT_MESSAGES_A_STEP):
-            if (key := self.inbox.next_queue()) is None:
-                break
-            if (message := self.inbox.take_turn(key)).next_step_is_long:
+        name, left = None, _SHORT_MESSAGES_A_STEP
+        while left and (key := self.inbox.next_queue()) is not None:
+            if (queue := self.inbox.take_turn(key))[0].next_step_is_long:
                 if not may_be_long():
                     break
-                message.next_step_is_long = False
-            lane, short = message.lane, message.steps is None and len(message.body) < _SHORT_BYTES
-            if not (self._read_piece(key, message) and short):
-                break
-        return lane
+                queue[0].next_step_is_long = False
+            while left and queue and not (message := queue[0]).next_step_is_long:
+                short = message.steps is None and len(message.body) < _SHORT_BYTES
+                left = left - 1 if self._read_piece(key, message) and short else 0
+            if lane := self.lanes.open.get(name := key[0]):
+                self.lanes.touch(lane)
+        return name
 
     @property
     def report_ns(self) -> int | None:
@@ -211,8 +211,6 @@ class Engine:
             raise self._quarantine.blame(message.topic, message.body) from bug
         if finished:
             self.inbox.finish(key)
-        if lane := self.lanes.open.get(message.lane):
-            self.lanes.touch(lane)
         return finished
 
     def _work(self, lane: Lane) -> None:

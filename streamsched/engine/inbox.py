@@ -64,9 +64,9 @@ class Inbox:
                     return key
         return None
 
-    def take_turn(self, key: QueueKey) -> Received:
+    def take_turn(self, key: QueueKey) -> deque[Received]:
         self._queues.move_to_end(key)
-        return self._queues[key][0]
+        return self._queues[key]
 
     @property
     def oldest_is_long(self) -> bool:

@@ -12,7 +12,7 @@ from pydantic_core import to_json
 from streamsched import log
 from streamsched.engine import rows
 from streamsched.engine.context import Context
-from streamsched.engine.lane import INTAKE, Arrival, Fields, Lane, PlainMessage
+from streamsched.engine.lane import INTAKE, Arrival, Fields, Lane, PlainMessage, in_steps
 from streamsched.engine.lanes import Lanes
 from streamsched.engine.messages import Outgoing, Received
 from streamsched.engine.quarantine import Quarantine
@@ -54,8 +54,9 @@ class MessageReader:
         self._quarantine = quarantine
 
     def read(self, message: Received) -> Iterator[None]:
-        limits, name = self._settings.limits, message.lane
-        lane, results = self._lanes.open.get(name), list[bytes]()
+        limits, name = self._context.limits, message.lane
+        lane = self._lanes.open.get(name)
+        results: list[bytes] = []
         arrival = Arrival(message.arrived_ns, message.waited_ns)
         try:
             trial = None if lane else self._trial_lane(name)
@@ -80,15 +81,18 @@ class MessageReader:
                 continue
             listed |= op == "list"
             if trial and not lane:
-                result = yield from trial.request(message.channel, item, arrival)
+                result = yield from in_steps(trial.request(message.channel, item, arrival))
                 if _would_change(item, result):
                     try:
                         lane = self._open(name)
                     except Refusal as refusal:
                         result = refusal.result()
             if lane:
-                result = yield from lane.request(message.channel, item, arrival)
-            results.append(to_json(labels(item, limits) | result))
+                answer = lane.request(message.channel, item, arrival)
+                result = answer if isinstance(answer, dict) else (yield from answer)
+            if "id" not in result or "ref" in item:
+                result = labels(item, limits) | result
+            results.append(to_json(result))
             if items and not len(results) % _ITEMS_A_STEP:
                 yield
         if len(results) > _LONG_RECEIPT:
@@ -110,7 +114,7 @@ class MessageReader:
             refusal = unreadable
         plain = PlainMessage(rule, message.topic, message.body, message.properties, refusal)
         arrival = Arrival(message.arrived_ns, message.waited_ns)
-        yield from self._lanes.open[message.lane].request(INTAKE, plain, arrival)
+        yield from in_steps(self._lanes.open[message.lane].request(INTAKE, plain, arrival))
 
     def take_seqs(self, lane: Lane) -> None:
         """Have a new lane go on from what was said in its name."""

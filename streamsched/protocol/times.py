@@ -27,15 +27,16 @@ def to_datetime(instant_ns: int) -> datetime:
     return _EPOCH + timedelta(microseconds=instant_ns // 1000)
 
 
+@lru_cache(maxsize=1)
 def format_now(instant_ns: int) -> str:
-    """For an instant that will not come up again."""
+    """For an instant that will not come up again, once another has."""
     seconds, fraction_ns = divmod(instant_ns, SECOND_NS)
     if fraction_ns % MILLISECOND_NS:
         return f"{_format_seconds(seconds)}.{fraction_ns // 1000:06}Z"
     return f"{_format_seconds(seconds)}.{fraction_ns // MILLISECOND_NS:03}Z"
 
 
-format_instant = lru_cache(maxsize=4096)(format_now)
+format_instant = lru_cache(maxsize=4096)(format_now.__wrapped__)
 
 
 def format_duration(duration_ns: int) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import zip_longest
 
 INBOUND = ("jobs", "acks", "control")
@@ -56,6 +57,14 @@ def overlap(first: str, second: str) -> bool:
     return True
 
 
+@lru_cache(maxsize=1024)
+def _split(prefix: str, topic: str) -> tuple[str, str] | None:
+    head, _, channel = topic.rpartition("/")
+    start, _, lane = head.rpartition("/")
+    ours = start == prefix and channel in INBOUND and lane not in ("_nodes", "_probe")
+    return (lane, channel) if ours else None
+
+
 @dataclass(frozen=True, slots=True)
 class Topics:
     prefix: str = DEFAULT_PREFIX
@@ -78,10 +87,7 @@ class Topics:
 
     def split(self, topic: str) -> tuple[str, str] | None:
         """The lane and channel of an inbound topic."""
-        head, _, channel = topic.rpartition("/")
-        prefix, _, lane = head.rpartition("/")
-        ours = prefix == self.prefix and channel in INBOUND and lane not in ("_nodes", "_probe")
-        return (lane, channel) if ours and len(topic) <= MAX_TOPIC_LENGTH else None
+        return _split(self.prefix, topic) if len(topic) <= MAX_TOPIC_LENGTH else None
 
     def check_forward(self, topic: str, allowed: tuple[str, ...], *, spaces: bool) -> None:
         """Raise ValueError unless a job may have its payload published to `topic`."""

@@ -1,12 +1,14 @@
 """New jobs: submitted, tried out, or made from a plain message."""
 
 import base64
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from pydantic_core import to_json
 
 from streamsched.engine.job import Job, Options, Stage, Window
-from streamsched.engine.lane.context import Answer, Arrival, Fields
+from streamsched.engine.lane.context import Answer, Arrival, Fields, Steps
 from streamsched.engine.lane.parts import Parts
 from streamsched.engine.lane.requests import require_bounded, state_of
 from streamsched.protocol import requests
@@ -31,35 +33,26 @@ class PlainMessage(NamedTuple):
     refusal: Refusal | None  # if it cannot even be read
 
 
-def submit(parts: Parts, request: requests.Submit, arrival: Arrival) -> Answer:
-    lane, backlog, key = parts.lane, parts.backlog, request.key
-    job_id = request.id or lane.engine.new_id()
+def submit(parts: Parts, request: requests.Submit, arrival: Arrival) -> Answer | Fields:
+    job_id, key = request.id or parts.lane.engine.new_id(), request.key
     rerun = request.rerun is not None and _is_first_rerun(parts, job_id, request.rerun)
     if (state := state_of(parts, job_id)) and not (rerun and state["state"] in _MAY_RUN_AGAIN):
-        result = {"status": "duplicate", **state}
-    else:
-        job = None
-        try:
-            if key is not None and parts.recent.is_overtaken(key, job_id):
-                raise Refusal("superseded", "it was refused, and a newer job has its key since")
-            window = parts.reader.window(request, arrival)
-            payload, options = parts.reader.cargo(request)
-            if lane.settings.clock == "stream" and (window.release or 0) > backlog.now:
-                require_bounded(parts, "release", window.release or 0)
-                yield from parts.clock.advance(window.release or 0)
-            options = options if key is None else options._replace(key=key)
-            job = parts.jobs.new_job(job_id, request.priority, payload, options)
-            job.set_window(window, lane.timebase, backlog.now)
-            result = _accept(parts, job, arrival, lane.settings.on_stale)
-        except Refusal as refusal:
-            if key is not None and request.id is not None:
-                parts.recent.key_refused(key, job_id)
-            result = refusal.result()
-        if job is not None and job.deadline <= job.release:
-            _hint(parts, job, arrival, result)
-    if rerun and request.rerun is not None and result["status"] != "rejected":
-        parts.recent.put("rerun", job_id, request.rerun, value=True)
-    return result
+        _note_rerun(parts, job_id, request.rerun)
+        return {"status": "duplicate", **state}
+    try:
+        if key is not None and parts.recent.is_overtaken(key, job_id):
+            raise Refusal("superseded", "it was refused, and a newer job has its key since")
+        window, cargo = parts.reader.window(request, arrival), parts.reader.cargo(request)
+        if (
+            parts.lane.settings.clock == "stream"
+            and (to := window.release or 0) > parts.backlog.now
+        ):
+            require_bounded(parts, "release", to)
+            enter = partial(_enter, parts, request, arrival, job_id, window, cargo)
+            return _after(parts.clock.advance(to), enter)
+    except Refusal as refusal:
+        return _refuse(parts, request, refusal)
+    return _enter(parts, request, arrival, job_id, window, cargo)
 
 
 def take_plain(parts: Parts, message: PlainMessage, arrival: Arrival) -> Fields:
@@ -116,6 +109,39 @@ def check(parts: Parts, request: requests.Check, arrival: Arrival) -> Fields:
     return result
 
 
+def _enter(
+    parts: Parts,
+    request: requests.Submit,
+    arrival: Arrival,
+    job_id: str,
+    window: Window,
+    cargo: tuple[str, Options],
+) -> Fields:
+    lane, (payload, options) = parts.lane, cargo
+    options = options if request.key is None else options._replace(key=request.key)
+    job = parts.jobs.new_job(job_id, request.priority, payload, options)
+    job.set_window(window, lane.timebase, parts.backlog.now)
+    try:
+        result = _accept(parts, job, arrival, lane.settings.on_stale)
+        _note_rerun(parts, job_id, request.rerun)
+    except Refusal as refusal:
+        result = _refuse(parts, request, refusal)
+    if job.deadline <= job.release:
+        _hint(parts, job, arrival, result)
+    return result
+
+
+def _after(steps: Steps, answer: Callable[[], Fields]) -> Answer:
+    yield from steps
+    return answer()
+
+
+def _refuse(parts: Parts, request: requests.Submit, refusal: Refusal) -> Fields:
+    if request.key is not None and request.id is not None:
+        parts.recent.key_refused(request.key, request.id)
+    return refusal.result()
+
+
 def _accept(parts: Parts, job: Job, arrival: Arrival, on_stale: OnStale) -> Fields:
     """Take a job in, or raise a Refusal and change nothing."""
     lane, jobs, backlog, key = parts.lane, parts.jobs, parts.backlog, job.options.key
@@ -148,6 +174,11 @@ def _accept(parts: Parts, job: Job, arrival: Arrival, on_stale: OnStale) -> Fiel
 
 def _is_first_rerun(parts: Parts, job_id: str, token: str) -> bool:
     return not parts.recent.get("rerun", job_id, token)
+
+
+def _note_rerun(parts: Parts, job_id: str, token: str | None) -> None:
+    if token is not None and _is_first_rerun(parts, job_id, token):
+        parts.recent.put("rerun", job_id, token, value=True)
 
 
 def _if_pending(job: Job | None) -> Job | None:

@@ -54,3 +54,7 @@ def earliest(*times: int | None) -> int | None:
 def finish(steps: Steps) -> None:
     for _ in steps:
         pass
+
+
+def in_steps(answer: Answer | Fields) -> Answer:
+    return answer if isinstance(answer, dict) else (yield from answer)

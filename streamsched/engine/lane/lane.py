@@ -11,7 +11,7 @@ from typing import Any
 from streamsched.engine import rows
 from streamsched.engine.context import Context
 from streamsched.engine.lane import admission, control, recovery, requests
-from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Arrival, Fields, Steps
+from streamsched.engine.lane.context import JOBS_A_STEP, Answer, Arrival, Fields, Steps, in_steps
 from streamsched.engine.lane.parts import Parts
 from streamsched.engine.lane.view import LaneView
 from streamsched.engine.messages import Attempt, Outgoing
@@ -60,31 +60,11 @@ class Lane:
         if not self.wall:
             self._tasks.append(self._parts.clock.advance(self._parts.backlog.now))
 
-    def request(self, channel: str, item: Any, arrival: Arrival) -> Answer:
-        """Answer one item of a message, or take in a plain message."""
-        parts, tasks = self._parts, self._tasks
-        while tasks or (self.wall and parts.clock.behind):
-            self.work()
-            if tasks or (self.wall and parts.clock.behind):
-                yield
-        try:
-            engine = parts.lane.engine
-            request = item if channel == INTAKE else read_request(item, channel, engine.limits)
-            if arrival.at_ns > engine.latest_ns:  # the clock has been set back since
-                arrival = arrival._replace(at_ns=engine.latest_ns)
-            answer = _HANDLERS[type(request)](parts, request, arrival)
-            result = answer if isinstance(answer, dict) else (yield from self._see_through(answer))
-        except Refusal as refusal:
-            result = refusal.result()
-        if result["status"] in ("rejected", "duplicate"):
-            parts.lane.counts[result["status"]] += 1
-        if not self.wall:
-            tasks.append(parts.clock.advance(parts.backlog.now))
-            while tasks:
-                self.work()
-                if tasks:
-                    yield
-        return result
+    def request(self, channel: str, item: Any, arrival: Arrival) -> Answer | Fields:
+        """Answer one item of a message, or take in a plain message: at once, or else in steps."""
+        if not self.wall or self._tasks or self._parts.clock.behind:
+            return self._answer_between_work(channel, item, arrival)
+        return self._answer(channel, item, arrival)
 
     def receipt(self, results: list[bytes], *, unreadable: bool = False) -> None:
         if unreadable:
@@ -218,24 +198,51 @@ class Lane:
         else:
             action()
 
+    def _answer_between_work(self, channel: str, item: Any, arrival: Arrival) -> Answer:
+        parts, tasks = self._parts, self._tasks
+        while tasks or (self.wall and parts.clock.behind):
+            self.work()
+            if tasks or (self.wall and parts.clock.behind):
+                yield
+        result = yield from in_steps(self._answer(channel, item, arrival))
+        if not self.wall:
+            tasks.append(parts.clock.advance(parts.backlog.now))
+            while tasks:
+                self.work()
+                if tasks:
+                    yield
+        return result
+
+    def _answer(self, channel: str, item: Any, arrival: Arrival) -> Answer | Fields:
+        parts, engine = self._parts, self._parts.lane.engine
+        try:
+            request = item if channel == INTAKE else read_request(item, channel, engine.limits)
+            if arrival.at_ns > engine.latest_ns:  # the clock has been set back since
+                arrival = arrival._replace(at_ns=engine.latest_ns)
+            answer = _HANDLERS[type(request)](parts, request, arrival)
+        except Refusal as refusal:
+            answer = refusal.result()
+        return self._count(answer) if isinstance(answer, dict) else self._see_through(answer)
+
+    def _count(self, result: Fields) -> Fields:
+        if result["status"] in ("rejected", "duplicate"):
+            self._parts.lane.counts[result["status"]] += 1
+        return result
+
     def _see_through(self, answer: Answer) -> Answer:
         """Begin an answer. If it is long, it becomes the lane's task, which anyone may push on."""
-        try:
-            next(answer)
-        except StopIteration as done:
-            result: Fields = done.value
-            return result
         outcome: list[Fields] = []
 
-        def rest() -> Steps:
+        def steps() -> Steps:
             try:
                 outcome.append((yield from answer))
             except Refusal as refusal:
                 outcome.append(refusal.result())
 
-        self._tasks.append(rest())
-        yield
+        if next(task := steps(), _DONE) is not _DONE:
+            self._tasks.append(task)
+            yield
         while not outcome:
             self.work()
             yield
-        return outcome[0]
+        return self._count(outcome[0])
