@@ -16,6 +16,11 @@ _WRITE_BYTES = 65_536
 _SHORTEST_TURN_S = 0.0003
 _LONGEST_TURN_S = 0.0012
 _PACKETS_A_BURST = 24
+# To be woken for each packet of a thick stream costs more than the packet does, so one of this
+# many packets in this time is read at intervals instead, for as long as each read finds some.
+_THICK_PACKETS = 100
+_THICK_S = 0.05
+_READ_INTERVAL_S = 0.001
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -60,6 +65,10 @@ class Wire:
         self._sent_bytes = 0
         self._when_sent: deque[tuple[int, Callable[[], None]]] = deque()
         self._paused_at: float | None = None
+        self._packets_read = 0  # without bare PUBACKs, since `_counted_from`
+        self._counted_from = self._thick_until = 0.0
+        self._fresh = False  # whether input has come since the last wait
+        self._polling = False
         self._flush_due = False
         self._blocked = False
         self._stopped = False
@@ -139,6 +148,7 @@ class Wire:
             while self._deliver(until):
                 if not self._receive():
                     if not self._decrypted_bytes():  # these would never wake the loop
+                        self._await_input(now)
                         return
                     break
         except Exception as error:
@@ -146,6 +156,21 @@ class Wire:
         if not self._stopped:
             self._paused_at = perf_counter()
             self._loop.call_soon(self._take_turn)
+
+    def _await_input(self, now: float) -> None:
+        if self._packets_read >= _THICK_PACKETS:
+            if (now - self._counted_from) * _THICK_PACKETS < _THICK_S * self._packets_read:
+                self._thick_until = now + _THICK_S
+            self._packets_read, self._counted_from = 0, now
+        polling, self._fresh = self._fresh and now < self._thick_until, False
+        if polling:
+            self._loop.call_later(_READ_INTERVAL_S, self._take_turn)
+        if polling != self._polling:
+            self._polling = polling
+            if polling:
+                self._loop.remove_reader(self._fd)
+            else:
+                self._loop.add_reader(self._fd, self._on_readable)
 
     def _receive(self) -> bool:
         try:
@@ -171,7 +196,8 @@ class Wire:
             confirmed, others = split(self._input, _PACKETS_A_BURST)
             if not (confirmed or others):
                 return True
-            self.heard = True
+            self.heard = self._fresh = True
+            self._packets_read += len(others)
             waiting += others
             if confirmed:
                 self._on_pubacks(confirmed)
