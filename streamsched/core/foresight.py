@@ -24,11 +24,13 @@ class Foresight:
         self._entries: dict[Claim, Entry] = {}
 
     def add(self, entry: Entry) -> bool:
-        claim: Claim = entry
-        if self._spare:
-            self._claims[entry] = claim = Claim()
-            self._entries[claim] = entry
-        return self.matching.add(self._describe(entry, claim))
+        if not self._spare:
+            position = self._calendar.position
+            entry.lo, entry.hi = position(entry.release), position(entry.deadline)
+            return self.matching.add(entry)
+        self._claims[entry] = claim = self._describe(entry)
+        self._entries[claim] = entry
+        return self.matching.add(claim)
 
     def remove(self, entry: Entry) -> None:
         self.matching.remove(self._withdraw(entry))
@@ -72,15 +74,16 @@ class Foresight:
         return self._calendar.slot_after(hi + self._spare)
 
     def victim(self, arrival: Entry) -> Claim:
-        probe = self._describe(arrival, Claim())
+        probe = self._describe(arrival)
         victim = self.matching.victim(probe)
         return arrival if victim is probe else self._entries.get(victim, victim)
 
     def _window(self, entry: Entry) -> tuple[int, int]:
         lo, hi = self._calendar.position(entry.release), self._calendar.position(entry.deadline)
-        return lo, (hi - self._spare if self._spare else hi)
+        return lo, hi - self._spare
 
-    def _describe(self, entry: Entry, claim: Claim) -> Claim:
+    def _describe(self, entry: Entry) -> Claim:
+        claim = Claim()
         claim.lo, claim.hi = self._window(entry)
         claim.priority, claim.order = entry.priority, entry.order
         return claim

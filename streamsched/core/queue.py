@@ -77,7 +77,7 @@ class EdfQueue(Generic[E]):
     def push(self, entry: E, now: int) -> None:
         self._size += 1
         # A job whose deadline precedes its release must surface in time to be missed.
-        wake = entry.release if entry.late else min(entry.release, entry.deadline)
+        wake = entry.release if entry.late or entry.release < entry.deadline else entry.deadline
         if wake > now:
             entry.node = node = (wake, entry.order, entry)
             heappush(self._waiting, node)

@@ -46,6 +46,10 @@ class Delivery:
             self._lanes.touch(lane)
         self.stop_dispatching()
 
+    @property
+    def can_dispatch(self) -> bool:
+        return self._outbox.paced > 0 or self._lanes.can_hand_over
+
     def can_send(self, room: int) -> bool:
         return self._outbox.can_send(room) or (room > 0 and self._lanes.can_hand_over)
 

@@ -356,12 +356,10 @@ class Loop:
         if publisher is None or not (delivery.can_send(publisher.room) and self._entitled()):
             return
         now_ns, steady_ns = self._host.now_ns(), self._steady_ns()
-        if (lead_ns := from_steady_ns - steady_ns) > 0:
+        if from_steady_ns > steady_ns:
             now_ns, steady_ns = self.engine.context.now_ns, from_steady_ns
         started_ns, room, observe = now_ns, publisher.room, self._timings.lateness_seconds.observe
-        while room > 0 and 0 <= now_ns - started_ns < _SLICE_NS:
-            if not (messages := delivery.next_messages(now_ns, steady_ns, room)):
-                break
+        while messages := delivery.next_messages(now_ns, steady_ns, room):
             for message in messages:
                 publisher.publish(
                     message.topic,
@@ -373,10 +371,17 @@ class Loop:
                 )
                 if message.attempt:
                     observe((now_ns - message.attempt.starts_ns) / SECOND_NS)
-            room -= len(messages)
+            if not delivery.can_send(room := room - len(messages)):
+                break
+            if messages[0].attempt and not delivery.can_dispatch:
+                self._flush(publisher, from_steady_ns)  # they do not wait for the other messages
             now_ns, steady_ns = self._host.now_ns(), self._steady_ns()
-        if lead_ns > 0:
-            self._spin_until(from_steady_ns)
+            if not 0 <= now_ns - started_ns < _SLICE_NS:
+                break
+        self._flush(publisher, from_steady_ns)
+
+    def _flush(self, publisher: Publisher, from_steady_ns: int) -> None:
+        self._spin_until(from_steady_ns)
         publisher.flush()
 
     async def _write(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from json.encoder import encode_basestring
 from typing import NamedTuple
 
 from pydantic_core import to_json
@@ -99,16 +100,22 @@ class MessageWriter:
         )
 
     def dispatch(self, job: Job, slot: int, machine: int, attempt: Attempt | None) -> None:
-        lane, settings, message = self._lane, self._lane.settings, self.job(job)
-        message["attempt"] = job.progress.attempt
-        about = None if attempt else dict(message)
-        message["type"], message["slot"], message["machine"] = "dispatch", slot, machine
+        """Written as text, which takes half as long as to encode a dict."""
+        lane, settings, number = self._lane, self._lane.settings, job.progress.attempt
+        about, times, extras = None, "", self._traits(job)
         if attempt:
-            message["time"] = format_instant(attempt.starts_ns)
+            slot_ns = lane.timebase.slot_ticks
+            times = (
+                f'"release":"{format_instant(job.release * slot_ns)}",'
+                f'"deadline":"{format_instant(job.deadline * slot_ns)}",'
+                f'"time":"{format_instant(attempt.starts_ns)}",'
+            )
+        else:
+            about = self.job(job) | {"attempt": number}
         if job.late:
-            message["late"] = True
+            extras["late"] = True
         if settings.ack_timeout is not None:
-            message["ack"] = True
+            extras["ack"] = True
         if topic := job.options.forward_to:
             self._forward(job, topic, about, attempt)
         if settings.dispatch_per_machine:
@@ -117,8 +124,12 @@ class MessageWriter:
         else:
             topic, channel = self._dispatch_topic, "dispatch"
             seq = self.seqs[channel] = self.seqs.get(channel, 0) + 1
-        message["lane"], message["seq"] = lane.name, seq + self.skipped_seqs
-        body = b'%b,"payload":%b}' % (to_json(message)[:-1], job.payload.encode())
+        body = (
+            f'{{"id":{encode_basestring(job.id)},"release_slot":{job.release},'
+            f'"deadline_slot":{job.deadline},{times}{_as_members(extras) if extras else ""}'
+            f'"attempt":{number},"type":"dispatch","slot":{slot},"machine":{machine},'
+            f'"lane":"{lane.name}","seq":{seq + self.skipped_seqs},"payload":{job.payload}}}'
+        ).encode()
         lane.engine.outbox.stage(Outgoing(lane.name, channel, topic, body, about, attempt=attempt))
         self._recent_dispatches.append((job.id, slot, machine, job.release, job.deadline))
 
@@ -130,16 +141,7 @@ class MessageWriter:
         self._recent_dispatches.clear()
 
     def job(self, job: Job) -> Fields:
-        fields = self.window(job)
-        if (options := job.options) is not NO_OPTIONS:
-            for name, place, default in _SHOWN_OPTIONS:
-                if (value := options[place]) != default:
-                    fields[name] = value
-        if self._shows_cost:
-            fields["cost"] = options.cost
-        if job.progress.maybe_dispatched:
-            fields["maybe_dispatched"] = True
-        return fields
+        return self.window(job) | self._traits(job)
 
     def window(self, job: Job) -> Fields:
         fields = {"id": job.id, "release_slot": job.release, "deadline_slot": job.deadline}
@@ -164,6 +166,19 @@ class MessageWriter:
             fields["margin"] = spare // calendar.machines
         if timebase.wall:
             fields.update(start_time=timebase.text(start), end_time=timebase.text(end))
+        return fields
+
+    def _traits(self, job: Job) -> Fields:
+        """The fields that few jobs have."""
+        fields: Fields = {}
+        if (options := job.options) is not NO_OPTIONS:
+            for name, place, default in _SHOWN_OPTIONS:
+                if (value := options[place]) != default:
+                    fields[name] = value
+        if self._shows_cost:
+            fields["cost"] = options.cost
+        if job.progress.maybe_dispatched:
+            fields["maybe_dispatched"] = True
         return fields
 
     def _forward(self, job: Job, topic: str, about: Fields | None, attempt: Attempt | None) -> None:
@@ -191,3 +206,7 @@ class MessageWriter:
     def _set_machine_seq(self, channel: str, seq: int) -> None:
         self._machine_seqs[channel] = seq
         self._lane.engine.changes.tables[self._lane.tables.seqs][channel] = seq
+
+
+def _as_members(fields: Fields) -> str:
+    return to_json(fields).decode()[1:-1] + ","
