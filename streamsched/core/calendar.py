@@ -21,6 +21,7 @@ class Calendar:
             elif start < end:
                 self._starts.append(start)
                 self._ends.append(end)
+        self.always_open = not self._starts
         self._closed_before = [0]
         self._open_before: list[int] = []
         for start, end in zip(self._starts, self._ends, strict=True):
@@ -57,6 +58,7 @@ class _OpensLater(Calendar):
 
     def __init__(self, calendar: Calendar, opens: int) -> None:
         self.machines = calendar.machines
+        self.always_open = False
         self._calendar = calendar
         self._opens = opens
         self._skipped = calendar.position(opens)

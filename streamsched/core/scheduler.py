@@ -111,7 +111,7 @@ class Scheduler(Generic[E]):
         return (
             self._unreported is None
             and self.queue.is_routine(now)
-            and self.calendar.next_open(now) == now
+            and (self.calendar.always_open or self.calendar.next_open(now) == now)
         )
 
     def next_deadline(self) -> int | None:

@@ -30,7 +30,7 @@ class Delivery:
         self._engine.context.dispatching = False
         for lane in self._lanes.open.values():
             lane.stand_by()
-            if lane.busy:
+            if lane.tasks:
                 self._lanes.touch(lane)
 
     def disconnected(self, steady_ns: int) -> None:

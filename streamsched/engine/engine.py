@@ -140,7 +140,7 @@ class Engine:
             return None
         name = self.lanes.statuses.pop(self.context.now_ns)
         # A busy lane is reported when its work ends.
-        if name is not None and not (lane := self.lanes.open[name]).busy:
+        if name is not None and not (lane := self.lanes.open[name]).tasks:
             lane.report(self.settings.node)
             self.context.changes.lanes[name] = None
         return name or ""
@@ -214,7 +214,7 @@ class Engine:
         return finished
 
     def _work(self, lane: Lane) -> None:
-        for_message = self.inbox.being_read(lane.name) if lane.busy else None
+        for_message = self.inbox.being_read(lane.name) if lane.tasks else None
         try:
             self.lanes.work(lane)
         except Exception as bug:
@@ -253,7 +253,7 @@ class Engine:
         self.set_time(context.now_ns)
         for lane in self.lanes.open.values():
             lane.follow_settings()
-            while lane.busy:
+            while lane.tasks:
                 lane.work()
             self.lanes.touch(lane)
         unread = tables.pop(rows.INBOX, {})

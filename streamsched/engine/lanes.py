@@ -44,7 +44,7 @@ class Lanes:
         self._unarmed.clear()
 
     def work(self, lane: Lane) -> None:
-        if (lane.busy or self._context.dispatching) and lane.work():
+        if (lane.tasks or self._context.dispatching) and lane.work():
             self._outdate(lane)
         self._arm(lane)
 
@@ -67,7 +67,7 @@ class Lanes:
             share = wanted // len(queue) or 1
             lane, _ = queue.popitem(last=False)
             handed = lane.hand_over(now_ns, steady_ns, share)
-            if lane.has_leaving:
+            if lane.leaving:
                 if handed:
                     queue[lane] = None
                 else:
@@ -92,12 +92,12 @@ class Lanes:
 
     def _arm(self, lane: Lane) -> None:
         self._set_timer(lane)
-        if lane.has_leaving:
+        if lane.leaving:
             self._queue_leaving(lane)
 
     def _set_timer(self, lane: Lane) -> None:
         context = self._context
-        if lane.busy:
+        if lane.tasks:
             self.working[lane.name] = lane
         elif (due_ns := lane.next_tick_ns()) is None:
             pass

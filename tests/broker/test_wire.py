@@ -43,3 +43,29 @@ def test_what_stands_before_bytes_that_are_not_mqtt_is_still_read():
     assert packets.split(data, 10) == ([7], [(packets.PUBACK, b"\0\x08\x87")])
     with pytest.raises(packets.MalformedPacket):
         packets.split(data, 10)
+
+
+@pytest.mark.parametrize("ending", ["quiet", "hang-up", "stop"])
+async def test_a_thick_stream_is_read_at_intervals_only_while_it_lasts(ending):
+    packet = packets.encode_publish(packets.topic_field("t"), 0, b"", False, b"")
+    received, errors, sent = [], [], 0
+    near, far = socket.socketpair()
+    with near, far:
+        near.setblocking(False)
+        wire = Wire(near, received.extend, lambda *each: received.append(each), errors.append)
+        async with asyncio.timeout(30):
+            while not wire._polling:
+                sent += far.send(packet * 2000) // len(packet)
+                while len(received) < sent or wire._paused_at:
+                    await asyncio.sleep(0)
+        if ending == "quiet":
+            await until(lambda: not wire._polling)
+            far.send(packet)
+            await until(lambda: len(received) == sent + 1)
+        elif ending == "hang-up":
+            far.close()
+            await until(lambda: errors)
+        wire.stop()
+        near.close()
+        await asyncio.sleep(0.002)  # past the next read, had there been one
+    assert {type(each) for each in errors} == ({EOFError} if ending == "hang-up" else set())

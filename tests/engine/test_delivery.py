@@ -1,3 +1,5 @@
+import pytest
+
 from tests.support.rig import Rig
 
 
@@ -147,3 +149,43 @@ def test_a_full_lane_refuses_but_still_takes_a_replacement():
         None,
     ]
     assert "max_pending_bytes is 100" in results[0]["detail"]
+
+
+def test_a_dispatch_is_written_before_the_receipts_that_wait_beside_it():
+    rig, writes = Rig(), [[]]
+    rig.one(deadline_in="9s")
+    rig.room = 0
+    for _ in range(3):
+        rig.post({"op": "lookup", "id": "x"})
+    rig.wait("110ms")
+    rig.publish = lambda topic, *_, **__: writes[-1].append(topic.rpartition("/")[2])
+    rig.flush = lambda: writes.append([])
+    rig.room = 1000
+    rig.wait(0)
+    assert writes[0] == ["dispatch"] and writes[1].count("receipts") == 3
+
+
+@pytest.mark.parametrize("clock", ["wall", "manual"])
+@pytest.mark.parametrize("text", ['a"b\\', '","late":true,"x":"', "\0\n\x7f\u2028", "é😀"])
+def test_any_text_in_a_dispatch_stays_text(clock, text):
+    rig, job = Rig(clock=clock), {"id": text, "key": text, "group": text, "payload": [text]}
+    rig.one(**job, deadline_in=9)
+    rig.wait("1s") if clock == "wall" else rig.advance(1)
+    (dispatch,) = rig.dispatches
+    assert job.items() <= dispatch.items() and "late" not in dispatch
+
+
+def test_no_more_jobs_are_spent_than_the_broker_has_room_for():
+    rig = Rig(machines=100, forward_allow=["lamp"])
+    rig.send(*[{"deadline_in": "9s", "forward_to": "lamp", "payload": 1}] * 100)
+    rig.room = 0
+    rig.wait("110ms")
+
+    def publish(*message, **how):
+        rig.room -= 1
+        Rig.publish(rig, *message, **how)
+
+    rig.room, rig.publish = 6, publish
+    rig.wait(0)
+    assert (rig.room, len(rig.sent["lamp"]), len(rig.dispatches)) == (0, 3, 3)
+    assert rig.engine.lanes.open["a"].row()["counts"]["dispatched"] == 3

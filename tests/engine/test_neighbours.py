@@ -97,7 +97,7 @@ def test_long_work_leaves_another_lane_its_slots_and_ends(channel, item):
     rig.charge_for_steps()
     rig.post(item, channel=channel, lane="big")
     rig.wait("15ms")
-    assert rig.engine.lanes.open["big"].busy
+    assert rig.engine.lanes.open["big"].tasks
     rig.wait("1s")
     assert [slot for _, slot in rig.ran] == list(range(1, 101))
     assert rig.sent["big/receipts"][-1]["results"][0]["status"] == "ok"
@@ -110,7 +110,7 @@ def test_a_crash_in_the_middle_of_a_new_slot_length_shifts_no_job(steps_ms):
     rig.charge_for_steps()
     rig.post({"op": "configure", "slot": "10ms"}, channel="control")
     rig.wait(f"{steps_ms}ms")
-    assert rig.engine.lanes.open["a"].busy
+    assert rig.engine.lanes.open["a"].tasks
     rig.restart()
     rig.wait("9s")
     assert [each["time"][17:] for each in rig.dispatches] == ["05.250Z"] * 1500

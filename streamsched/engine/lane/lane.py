@@ -4,7 +4,7 @@ A lane does one thing at a time. Whatever comes up during a long piece of work w
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from functools import partial
 from typing import Any
 
@@ -43,13 +43,15 @@ _DONE = object()
 
 
 class Lane:
-    __slots__ = ("_parts", "_tasks", "name", "wall")
+    __slots__ = ("_parts", "leaving", "name", "tasks", "wall")
 
     def __init__(self, name: str, settings: LaneSettings, engine: Context) -> None:
         self.name = name
         self.wall = settings.clock == "wall"
         self._parts = Parts(name, settings, engine)
-        self._tasks: deque[Steps] = deque()
+        self.tasks: deque[Steps] = deque()  # the work in hand
+        # The jobs that have been given a slot, and wait to be handed to the broker.
+        self.leaving: Sized = self._parts.dispatcher.leaving
 
     def restore(self, row: rows.LaneRow, tables: Tables, stored_ns: int) -> None:
         recovery.restore(self._parts, row, tables, stored_ns)
@@ -58,11 +60,11 @@ class Lane:
         """Declare the recurring jobs of the config file."""
         recovery.declare_configured(self._parts)
         if not self.wall:
-            self._tasks.append(self._parts.clock.advance(self._parts.backlog.now))
+            self.tasks.append(self._parts.clock.advance(self._parts.backlog.now))
 
     def request(self, channel: str, item: Any, arrival: Arrival) -> Answer | Fields:
         """Answer one item of a message, or take in a plain message: at once, or else in steps."""
-        if not self.wall or self._tasks or self._parts.clock.behind:
+        if not self.wall or self.tasks or self._parts.clock.behind:
             return self._answer_between_work(channel, item, arrival)
         return self._answer(channel, item, arrival)
 
@@ -75,16 +77,12 @@ class Lane:
     def seqs(self) -> dict[str, int]:
         return self._parts.writer.seqs
 
-    @property
-    def busy(self) -> bool:
-        return bool(self._tasks)
-
     def work(self) -> bool:
         """Do a piece of the work in hand, or else of a wall lane's tick.
 
         True if the lane's status may have changed.
         """
-        tasks, clock = self._tasks, self._parts.clock
+        tasks, clock = self.tasks, self._parts.clock
         if not (eventful := bool(tasks)):
             tasks.append(clock.tick())
         for _ in range(JOBS_A_STEP):
@@ -106,27 +104,22 @@ class Lane:
 
     def set_back(self, from_ns: int) -> None:
         """Follow a step back of the wall clock, in one piece."""
-        self._tasks.append(self._parts.clock.set_back(from_ns))
-        while self._tasks:
+        self.tasks.append(self._parts.clock.set_back(from_ns))
+        while self.tasks:
             self.work()
 
     def set_forward(self, step_ns: int) -> bool:
         """Follow a step forward of the wall clock. True if that gives the lane work."""
         if concerned := self.wall and self._parts.workers.timeout is not None:
-            self._tasks.append(self._parts.clock.set_forward(step_ns))
+            self.tasks.append(self._parts.clock.set_forward(step_ns))
         return concerned
 
     @property
     def slot_ns(self) -> int:
         return self._parts.lane.timebase.slot_ticks
 
-    @property
-    def has_leaving(self) -> bool:
-        """Whether jobs have been given a slot, and wait to be handed to the broker."""
-        return bool(self._parts.dispatcher.leaving)
-
     def hand_over(self, now_ns: int, steady_ns: int, wanted: int) -> int:
-        if self._tasks and self._parts.meter.active:
+        if self.tasks and self._parts.meter.active:
             return 0  # the limits may be in the middle of a change
         return self._parts.dispatcher.hand_over(now_ns, steady_ns, wanted)
 
@@ -153,7 +146,7 @@ class Lane:
     def stand_by(self) -> None:
         """Nothing can be sent for now, so give up all permits."""
         if self._parts.jobs.permitted:
-            self._tasks.append(self._parts.clock.leave_slots("lost_slots"))
+            self.tasks.append(self._parts.clock.leave_slots("lost_slots"))
 
     def row(self) -> rows.LaneRow:
         return recovery.lane_row(self._parts)
@@ -172,14 +165,14 @@ class Lane:
         """Forget some old ids, and say roughly what a fresh copy of the rows would take."""
         parts = self._parts
         parts.jobs.forget(at_most=_FORGOTTEN_A_SURVEY)
-        if not self._tasks:
+        if not self.tasks:
             parts.meter.forget(parts.lane.steady(parts.backlog.now_ticks), _FORGOTTEN_A_SURVEY)
         small_rows = 1 + len(parts.recurring.series) + len(parts.capacity.group_holds.until)
         small_rows += len(parts.recent)
         return parts.jobs.stored_bytes + parts.meter.stored_bytes + _LANE_ROW_BYTES * small_rows
 
     def view(self) -> LaneView:
-        return LaneView(self._parts, settled=not self._tasks)
+        return LaneView(self._parts, settled=not self.tasks)
 
     def report(self, node: str, *, retain: bool = True) -> None:
         self._parts.writer.status(self.view().status(node), retain=retain)
@@ -193,13 +186,13 @@ class Lane:
             action()
             yield from ()
 
-        if self._tasks:
-            self._tasks.append(later())
+        if self.tasks:
+            self.tasks.append(later())
         else:
             action()
 
     def _answer_between_work(self, channel: str, item: Any, arrival: Arrival) -> Answer:
-        parts, tasks = self._parts, self._tasks
+        parts, tasks = self._parts, self.tasks
         while tasks or (self.wall and parts.clock.behind):
             self.work()
             if tasks or (self.wall and parts.clock.behind):
@@ -240,7 +233,7 @@ class Lane:
                 outcome.append(refusal.result())
 
         if next(task := steps(), _DONE) is not _DONE:
-            self._tasks.append(task)
+            self.tasks.append(task)
             yield
         while not outcome:
             self.work()
