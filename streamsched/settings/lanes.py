@@ -25,6 +25,7 @@ from streamsched.protocol.timebase import Timebase
 from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS
 from streamsched.settings import rates
 from streamsched.settings.blackouts import Blackout
+from streamsched.settings.home_assistant import HomeAssistant
 from streamsched.settings.intake import IntakeRule, OnStale, check_together
 
 Name = Annotated[str, AfterValidator(topics.check_name)]
@@ -95,6 +96,7 @@ class LaneSettings(SettingsModel):
     max_unacked: Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)] | None = None
     ordered: bool = False
     intake: Annotated[tuple[IntakeRule, ...], Field(max_length=_MOST_RULES)] = ()
+    home_assistant: HomeAssistant | None = None
     on_stale: OnStale = "mark"
     forward_retain: bool = False
     forward_qos0: bool = False
