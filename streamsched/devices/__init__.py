@@ -1,0 +1,1 @@
+"""What the messages of devices mean: commands, replies and availability. No I/O."""
