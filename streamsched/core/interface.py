@@ -165,8 +165,8 @@ class Schedule(Protocol[E]):
     def could_run(self, slot: int) -> bool:
         """Whether a released job could go in this slot, which is `now` or later."""
 
-    def waiting_for(self, present: int = 0) -> Wait | None:
-        """What holds back the most urgent job. None if it only waits for its slot to start.
+    def waiting_for(self, present: int = 0, entry: E | None = None) -> Wait | None:
+        """What holds back `entry`, or else the most urgent job. None if it only waits for a slot.
 
         An idle lane lets `now` fall behind, so `present` is the slot that real time has reached.
         """

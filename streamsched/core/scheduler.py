@@ -143,8 +143,10 @@ class Scheduler(Schedule[E]):
     def could_run(self, slot: int) -> bool:
         return self.queue.has_released() and self.calendar.next_open(slot) == slot
 
-    def waiting_for(self, present: int = 0) -> Wait | None:
+    def waiting_for(self, present: int = 0, entry: E | None = None) -> Wait | None:
         now = max(self.now, present)
+        if entry is not None and entry.release > now:
+            return Wait("release", entry.release)
         if self.next_deadline() is None and (event := self.next_event() or 0) > now:
             return Wait("release", event)
         opens = self.calendar.next_open(now)

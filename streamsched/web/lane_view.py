@@ -40,6 +40,7 @@ async def lane_view(lane: LaneView, settings: EngineSettings, pace: Pace) -> Bod
     timebase, now = lane.timebase, lane.slot_at(now_ns)
     status, sample = lane.status(settings.node), Sample(lane, now)
     dispatches, alarms = list(lane.recent_dispatches), list(lane.recent_alarms)
+    misses = list(lane.recent_misses)
     level, words = condition(lane, now_ns)
     endless = lane.paused_indefinitely
     await pace.rest()
@@ -72,8 +73,8 @@ async def lane_view(lane: LaneView, settings: EngineSettings, pace: Pace) -> Bod
         for each in dispatches[-_PAST_ROWS:]
     ] + [
         _row(each["id"], each["release_slot"], each["deadline_slot"], "missed", each["slot"])
-        for _, each in alarms[-_PAST_ROWS:]
-        if each["type"] == "missed" and each["slot"] <= now
+        for each in misses
+        if each["slot"] <= now
     ]
     past = sorted(past, key=lambda row: (int(row["slot"]), row["fate"] == "ran"))[-_PAST_ROWS:]
     view["past"], view["coming"] = (
@@ -83,7 +84,7 @@ async def lane_view(lane: LaneView, settings: EngineSettings, pace: Pace) -> Bod
     view["closed"] = await _closures(sample.calendar, int(past[0]["slot"]) if past else now, pace)
     view["demand"] = None if status["limits"] else await _demand(sample, witness, pace)
     view["alarms"] = []
-    for at_ns, alarm in reversed(alarms):
+    for at_ns, _, _, alarm in alarms:
         await pace.step()
         at_ms = at_ns // MILLISECOND_NS
         view["alarms"].append({"ms": at_ms, "type": alarm["type"], "words": describe_alarm(alarm)})

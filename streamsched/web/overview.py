@@ -25,11 +25,9 @@ class Condition(NamedTuple):
 def condition(lane: LaneView, now_ns: int) -> Condition:
     if misses := lane.unavoidable_misses:
         return Condition("bad", f"{misses:,} {'job' if misses == 1 else 'jobs'} will miss")
-    for at_ns, alarm in reversed(lane.recent_alarms):
-        if now_ns - at_ns > _RECENT_NS:
-            break
-        if alarm["type"] in _LOSSES:
-            return Condition("bad", _LOSSES[alarm["type"]])
+    for like in lane.recent_alarms:
+        if now_ns - like.last_ns <= _RECENT_NS and like.last["type"] in _LOSSES:
+            return Condition("bad", _LOSSES[like.last["type"]])
     if lane.stalled:
         return Condition("bad", "Stalled")
     if lane.lacks_workers:

@@ -78,10 +78,10 @@ def usage(queue: RateQueue[Any]) -> list[tuple[Limit, int]]:
     return used
 
 
-def waiting_for(queue: RateQueue[Any]) -> Wait | None:
-    """Whatever holds the most urgent job back the longest."""
+def waiting_for(queue: RateQueue[Any], entry: Any = None) -> Wait | None:
+    """Whatever holds a job back the longest. By default it is the most urgent one."""
     now, first = queue.now, queue.first_deadline()
-    entry = first[2] if first else next(iter(queue.late), None)
+    entry = entry or (first[2] if first else next(iter(queue.late), None))
     if entry is None:
         return None
     waits: list[tuple[int, str]] = []

@@ -325,8 +325,8 @@ class RateScheduler(Schedule[E]):
         queue = self._queue
         return bool(queue.ready) and queue.lane_free(queue.ready[0][2], slot) == slot
 
-    def waiting_for(self, present: int = 0) -> Wait | None:
-        return outlook.waiting_for(self._queue)
+    def waiting_for(self, present: int = 0, entry: E | None = None) -> Wait | None:
+        return outlook.waiting_for(self._queue, entry)
 
     def by_deadline(self) -> Iterator[E | None]:
         rows = merge(self._queue.due.rows(), self._queue.ruled_out.rows())

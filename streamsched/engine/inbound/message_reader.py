@@ -16,7 +16,7 @@ from streamsched.engine.lanes.open_lanes import OpenLanes
 from streamsched.engine.requests.admission import PlainMessage
 from streamsched.engine.state import rows
 from streamsched.engine.state.context import EngineContext
-from streamsched.engine.state.messages import INTAKE, Arrival, Outgoing, Received
+from streamsched.engine.state.messages import INTAKE, Answer, Arrival, Outgoing, Received
 from streamsched.engine.state.steps import Fields
 from streamsched.protocol.parsing import (
     Refusal,
@@ -75,7 +75,7 @@ class MessageReader:
             items = []
             results.append(to_json(refusal.result()))
         unreadable, checked, listed = bool(results), False, False
-        wants_receipt, only_renewals, long_bytes = not items, bool(items), 0
+        wants_receipt, only_renewals, long_bytes = message.direct or not items, bool(items), 0
         items.reverse()
         while items:
             item = items.pop()
@@ -116,10 +116,12 @@ class MessageReader:
             yield
         if lane is None:
             self._answer_unopened(name, results, with_status=checked)
+            self._note_answer(message, results, self.unopened[name]["receipts"])
             return
         if unreadable:
             lane.count_unreadable()
         lane.receipt(results)
+        self._note_answer(message, results, lane.seqs["receipts"])
         if checked:
             self._lanes.statuses.asked(name)
 
@@ -141,6 +143,11 @@ class MessageReader:
         elif self.unopened_seq:
             seqs = dict.fromkeys(("receipts", "status"), self.unopened_seq)
         lane.seqs.update(seqs or {})
+
+    def _note_answer(self, message: Received, results: list[bytes], seq: int) -> None:
+        if message.direct:
+            message.answer = Answer(results, seq, self._context.changes.batch)
+            self._context.changes.awaited = True
 
     def _template_for(self, name: str) -> LaneSettings:
         limit = self._settings.limits.max_lanes
@@ -188,6 +195,7 @@ class MessageReader:
             results.append(to_json(labels(item, limits) | refusal.result()))
             yield
         self.stray_seq += 1
+        self._note_answer(message, results, self.stray_seq)
         head = to_json({"type": "receipt", "lane": name, "seq": self.stray_seq})
         body = b'%b,"results":[%b]}' % (head[:-1], b",".join(results))
         topic = self._context.topics.of(name, "receipts")

@@ -1,5 +1,6 @@
 """The jobs that failed, missed or were shed, kept whole so that they can be run again."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,6 +24,7 @@ _WARNING_INTERVAL_NS = 60 * SECOND_NS
 class KeptJobs:
     def __init__(self, lane: LaneContext) -> None:
         self.bytes = 0
+        self.counts: Counter[str] = Counter()  # by state
         self._lane = lane
         self._by_id: dict[str, KeptJob] = {}
         self._by_serial: SortedDict[int, str] = SortedDict()  # the oldest comes first
@@ -43,6 +45,15 @@ class KeptJobs:
             if kept := self.get(job_id):
                 yield job_id, kept
 
+    def newest_first(self) -> Iterator[tuple[str, KeptJob]]:
+        """They may change during the iteration."""
+        serial = self.last_serial + 1
+        while found := next(self._by_serial.irange(maximum=serial - 1, reverse=True), None):
+            serial, job_id = found, self._by_serial[found]
+            if (kept := self.get(job_id)) is None:
+                return  # Its time is up, and so is that of all the older ones.
+            yield job_id, kept
+
     def keep(self, job: LiveJob, state: str, shown: Fields) -> None:
         """`shown` is what `list` will say about the job."""
         if not self._lane.settings.keep_failed_ns:
@@ -61,6 +72,7 @@ class KeptJobs:
         if kept := self._by_id.pop(job_id, None):
             del self._by_serial[kept.serial]
             self.bytes -= _size(job_id, kept)
+            self.counts[kept.state] -= 1
             self._lane.changes.put(self._lane.tables.kept, job_id, None)
 
     def forget(self, at_most: int = JOBS_A_STEP) -> None:
@@ -86,6 +98,7 @@ class KeptJobs:
     def _add(self, job_id: str, kept: KeptJob) -> None:
         self._by_id[job_id], self._by_serial[kept.serial] = kept, job_id
         self.bytes += _size(job_id, kept)
+        self.counts[kept.state] += 1
 
     def _keep_within_limits(self) -> None:
         limits, now_ns = self._lane.limits, self._lane.engine.now_ns

@@ -26,8 +26,11 @@ class Outcomes:
     def stored_bytes(self) -> int:
         return self._bytes + _ROW_BYTES * (len(self._texts) + len(self._dropped))
 
+    def text(self, job_id: str) -> str | None:
+        return _DROPPED if job_id in self._dropped else self._texts.get(job_id)
+
     def get(self, job_id: str) -> Fields:
-        text = _DROPPED if job_id in self._dropped else self._texts.get(job_id)
+        text = self.text(job_id)
         fields: Fields = from_json(text) if text else {}
         return fields
 
@@ -60,7 +63,7 @@ class Outcomes:
 
     def rows(self) -> Iterator[Row]:
         for job_id in [*self._dropped, *self._texts]:
-            text = _DROPPED if job_id in self._dropped else self._texts.get(job_id)
+            text = self.text(job_id)
             self._lane.changes.bytes += len(text or "")
             yield self._lane.tables.outcomes, job_id, text
 

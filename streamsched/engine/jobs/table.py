@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from streamsched.engine.jobs.arrival_order import ArrivalOrder
@@ -42,6 +43,9 @@ class _JobsByName:
 
     def of(self, name: str) -> list[LiveJob]:
         return list(self._jobs.get(name, {}).values())
+
+    def oldest(self, name: str, most: int) -> list[LiveJob]:
+        return list(islice(self._jobs.get(name, {}).values(), most))
 
     def count(self, name: str) -> int:
         return len(self._jobs.get(name, ()))

@@ -9,8 +9,9 @@ from pydantic_core import from_json, to_json
 
 from streamsched.core.calendar import Calendar
 from streamsched.core.model import RateWitness, Witness
+from streamsched.engine.jobs.recent_alarms import RecentAlarms
 from streamsched.engine.state.context import LaneContext
-from streamsched.engine.state.job import NO_OPTIONS, LiveJob
+from streamsched.engine.state.job import NO_OPTIONS, LiveJob, Options
 from streamsched.engine.state.messages import FORWARD, RESULTS, WORKER, Attempt, Outgoing
 from streamsched.engine.state.steps import Fields
 from streamsched.journal.tables import Row
@@ -23,7 +24,7 @@ _SHOWN_OPTIONS = [
     for name in ("key", "recurring", "forward_to", "group", "cost", "maybe_stale")
 ]
 _RECENT_DISPATCHES = 64
-_RECENT_ALARMS = 20
+_RECENT_MISSES = 8
 _TOO_LARGE = Refusal("too_large", "its answer is too long for the broker; ask for less at once")
 
 
@@ -33,6 +34,7 @@ class RecentDispatch(NamedTuple):
     machine: int
     release: int
     deadline: int
+    options: Options
 
 
 class MessageWriter:
@@ -40,11 +42,12 @@ class MessageWriter:
         self.seqs: dict[str, int] = {}
         # Dispatches may have gone unrecorded before a crash, so this is added to each later seq.
         self.skipped_seqs = 0
-        # These two are only for the dashboard. They hold no payloads, and are not stored.
-        self._recent_dispatches: deque[tuple[str, int, int, int, int]] = deque(
+        # These three are only for the dashboard. They hold no payloads, and are not stored.
+        self._recent_dispatches: deque[tuple[str, int, int, int, int, Options]] = deque(
             maxlen=_RECENT_DISPATCHES
         )
-        self.recent_alarms: deque[tuple[int, Fields]] = deque(maxlen=_RECENT_ALARMS)
+        self.recent_misses: deque[Fields] = deque(maxlen=_RECENT_MISSES)
+        self.recent_alarms = RecentAlarms()
         # There may be thousands of these, so each has a row of its own.
         self._machine_seqs: dict[str, int] = {}
         self._lane = lane
@@ -88,7 +91,9 @@ class MessageWriter:
 
     def alarm(self, kind: str, slot: int, fields: Fields, payload: str | None = None) -> None:
         message = {"type": kind, **fields, "slot": slot, **self._lane.timebase.texts(time=slot)}
-        self.recent_alarms.append((self._lane.engine.now_ns, message))
+        self.recent_alarms.add(message, self._lane.engine.now_ns)
+        if kind == "missed":
+            self.recent_misses.append(message)
         message["lane"], message["seq"] = self._lane.name, self._next_seq("alarms")
         tail = b"" if payload is None else b',"payload":' + payload.encode()
         self._stage("alarms", b"%b%b}" % (to_json(message)[:-1], tail))
@@ -149,7 +154,8 @@ class MessageWriter:
             f'"lane":"{lane.name}","seq":{seq + self.skipped_seqs},"payload":{job.payload}}}'
         ).encode()
         lane.engine.outbox.stage(Outgoing(lane.name, channel, topic, body, about, attempt=attempt))
-        self._recent_dispatches.append((job.id, slot, machine, job.release, job.deadline))
+        recent = job.id, slot, machine, job.release, job.deadline, job.options
+        self._recent_dispatches.append(recent)
 
     @property
     def recent_dispatches(self) -> list[RecentDispatch]:

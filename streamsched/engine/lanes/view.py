@@ -1,6 +1,6 @@
 """A lane as its status, the dashboard and the metrics see it. Looking changes nothing."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
 from streamsched.core.calendar import Calendar
@@ -8,7 +8,9 @@ from streamsched.core.gates import NEVER
 from streamsched.core.interface import Wait
 from streamsched.engine.gates.pause import OperatorPause
 from streamsched.engine.gates.unacked import UnackedJobs
+from streamsched.engine.jobs.recent_alarms import LikeAlarms
 from streamsched.engine.jobs.writer import RecentDispatch
+from streamsched.engine.lanes.job_view import JobView
 from streamsched.engine.lanes.pool_view import pool_status
 from streamsched.engine.parts import Parts
 from streamsched.engine.state.job import LiveJob
@@ -65,8 +67,16 @@ class LaneView:
         return self._parts.writer.recent_dispatches
 
     @property
-    def recent_alarms(self) -> Sequence[tuple[int, Fields]]:
+    def recent_misses(self) -> Sequence[Fields]:
+        return self._parts.writer.recent_misses
+
+    @property
+    def recent_alarms(self) -> Iterable[LikeAlarms]:
         return self._parts.writer.recent_alarms
+
+    @property
+    def jobs(self) -> JobView:
+        return JobView(self._parts)
 
     @property
     def limits(self) -> list[Fields]:
@@ -91,11 +101,11 @@ class LaneView:
             return None
         return pool_status(self._parts, with_estimate=with_estimate and self._settled)
 
-    def waiting_for(self) -> Fields | None:
-        """What keeps the most urgent job from leaving."""
+    def waiting_for(self, job: LiveJob | None = None) -> Fields | None:
+        """What keeps a pending job from leaving. By default it is the most urgent one."""
         if not (self._settled and self.pending):
             return None
-        reason, slot = self._wait()
+        reason, slot = self._wait(job)
         fields: Fields = {"reason": reason}
         if slot is not None and slot < LAST_SLOT:
             fields |= {"until_slot": slot, **self.timebase.texts(until=slot)}
@@ -140,15 +150,15 @@ class LaneView:
             "pool": self.pool(),
         }
 
-    def _wait(self) -> Wait:
+    def _wait(self, job: LiveJob | None) -> Wait:
         gates, now = self._parts.gates, self.slot_at(self._parts.lane.engine.now_ns)
         if shut := gates.shut(self._parts.backlog.now_ticks):
             until = self.timebase.up(shut.until) if shut.until < NEVER else None
             return Wait(shut.gate.name, until)
-        wait = self._schedule.waiting_for(now) or Wait("slot", now)
+        wait = self._schedule.waiting_for(now, job) or Wait("slot", now)
         if wait.reason == "release":
             # The schedule cannot tell a job's own release from one that a gate has put off.
-            job = next(filter(None, islice(self.by_release(), _JOBS_LOOKED_AT)), None)
+            job = job or next(filter(None, islice(self.by_release(), _JOBS_LOOKED_AT)), None)
             if job and job.progress.first_release is not None and (shut := gates.holding(job)):
                 return Wait(shut.gate.name, wait.until)
         return wait

@@ -87,7 +87,7 @@ def list_jobs(parts: Parts, request: requests.List, _: Arrival) -> ResultSteps:
         if request.state in (None, state):
             if len(listed) == request.limit:
                 return {"status": "ok", "jobs": listed, "next": last}
-            listed.append(describe() | {"state": state})
+            listed.append(describe())
             last = place
         if not number % JOBS_A_STEP:
             yield
@@ -107,11 +107,12 @@ def lookup(parts: Parts, request: requests.Lookup, _: Arrival) -> Fields:
 
 def _live_after(parts: Parts, order: int) -> Iterator[_Listed]:
     for job in parts.jobs.in_order(order):
-        yield job.order, _STATES[job.stage], partial(_describe_live, parts, job)
+        yield job.order, _STATES[job.stage], partial(describe_live, parts, job)
 
 
-def _describe_live(parts: Parts, job: LiveJob) -> Fields:
+def describe_live(parts: Parts, job: LiveJob) -> Fields:
     fields = parts.writer.job(job) | {"attempt": job.progress.attempt, "priority": job.priority}
+    fields["state"] = _STATES[job.stage]
     if worker := parts.gates.pool.holder(job):
         fields["worker"] = worker.name
     if job.progress.error is not None:
@@ -121,12 +122,12 @@ def _describe_live(parts: Parts, job: LiveJob) -> Fields:
 
 def _kept_after(parts: Parts, serial: int) -> Iterator[_Listed]:
     for _, kept in parts.endings.kept.after(serial):
-        yield kept.serial, kept.state, partial(_describe_kept, kept)
+        yield kept.serial, kept.state, partial(describe_kept, kept)
 
 
-def _describe_kept(kept: KeptJob) -> Fields:
+def describe_kept(kept: KeptJob) -> Fields:
     ended = format_instant(kept.at_ms * MILLISECOND_NS)
-    return kept.shown | {"priority": kept.priority, "ended": ended}
+    return kept.shown | {"priority": kept.priority, "ended": ended, "state": kept.state}
 
 
 def _can_cancel(parts: Parts, job: LiveJob) -> bool:

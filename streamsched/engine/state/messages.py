@@ -20,6 +20,14 @@ class Arrival(NamedTuple):
     waited_ns: int = 0  # the longest that the message may have been at the broker
 
 
+class Answer(NamedTuple):
+    """What a message's receipt says."""
+
+    results: list[bytes]
+    seq: int
+    batch: int  # the batch that must be stored before anyone is told
+
+
 @dataclass(slots=True, eq=False)
 class Received:
     topic: str
@@ -36,6 +44,8 @@ class Received:
     next_step_is_long: bool = False
     uneventful: bool = False  # whether it only renewed leases, so that nothing need be stored
     size: int = 0  # what it counts for in the inbox
+    direct: bool = False  # whether it came without the broker, from a sender who awaits `answer`
+    answer: Answer | None = None
 
 
 @dataclass(slots=True, eq=False)
