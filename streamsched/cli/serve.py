@@ -2,16 +2,27 @@
 
 import argparse
 import asyncio
+import sys
 
 from streamsched import log
+from streamsched.cli.config_check import log_slips, require_startable
 from streamsched.cli.process import run_until_signalled
+from streamsched.errors import StreamschedError
+from streamsched.files.report import count
 from streamsched.service import Settings, load_settings, serve
+from streamsched.settings.slips import find_slips
+from streamsched.text import printable
 
 _FLAGS = ("broker", "listen", "data", "http", "cluster", "node", "prefix", "log_format")
+_SHOWN_LANES = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="a TOML file of settings and lanes")
+    parser.add_argument(
+        "--check", action="store_true", help="only check the settings; exit 2 if they are bad"
+    )
+    parser.add_argument("stray", nargs="?", help=argparse.SUPPRESS)
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--broker", metavar="URL", help="an MQTT broker, such as mqtt://HOST:1883")
     where.add_argument(
@@ -40,13 +51,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.stray is not None:
+        raise StreamschedError("serve takes only flags; give a config file as --config FILE")
     log.configure(arguments.log_format or "plain", "info")
     flags = {key: getattr(arguments, key) for key in _FLAGS}
     lane = {key: value for key in ("pool", "rate") if (value := getattr(arguments, key))}
     settings = load_settings(arguments.config, default_lane=lane, **flags)
+    if arguments.check:
+        return _check(settings)
     log.configure(settings.log_format, settings.log_level)
+    log_slips(settings)
     run_until_signalled(_serve(settings))
     log.info("service.stopped")
+    return 0
+
+
+def _check(settings: Settings) -> int:
+    slips = list(find_slips(settings))
+    for slip in slips:
+        print(printable(f"warning: {slip.setting}: {slip.detail}"), file=sys.stderr)
+    require_startable(settings)
+    names = [*settings.named_lanes(), *settings.templates]
+    more = f" and {len(names) - _SHOWN_LANES:,} more" if len(names) > _SHOWN_LANES else ""
+    warnings = f", with {count(len(slips), 'warning')}" if slips else ""
+    print(f"The settings are valid{warnings}. Lanes: {', '.join(names[:_SHOWN_LANES])}{more}.")
     return 0
 
 

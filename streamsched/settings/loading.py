@@ -1,7 +1,6 @@
-"""Gathers settings from flags, variables and a file, and explains any mistake in them."""
+"""Gathers settings from flags, variables and a file."""
 
 import os
-import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,10 +13,7 @@ from streamsched import log
 from streamsched.errors import StreamschedError
 from streamsched.protocol.limits import Limits
 from streamsched.protocol.parsing import did_you_mean
-from streamsched.protocol.requests import Recur
-from streamsched.settings.blackouts import Blackout
-from streamsched.settings.intake import IntakeRule
-from streamsched.settings.lanes import LaneSettings
+from streamsched.settings import mistakes
 from streamsched.settings.service import Settings
 from streamsched.text import decode, printable
 
@@ -25,11 +21,6 @@ _VARIABLE_PREFIX = "STREAMSCHED_"
 _MAX_FILE_BYTES = 16 * 2**20
 _SHOWN_MISTAKES = 10
 _TABLES = ("lanes", "templates", "limits")
-_SECTIONS: dict[str, type[BaseModel]] = {
-    "at the top of the file, before any [section]": Settings,
-    "under [lanes.NAME]": LaneSettings,
-    "under [limits]": Limits,
-}
 # Setting a key here cancels its rival from a weaker source, as when a flag overrides the file.
 _RIVALS = {
     "listen": "broker",
@@ -110,57 +101,18 @@ def _read_file(path: Path) -> dict[str, Any]:
     try:
         values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ConfigError(f"{path}: not TOML: {error}{_syntax_hint(text, str(error))}") from None
+        raise ConfigError(f"{path}: {mistakes.explain_syntax(text, str(error))}") from None
     for key, value in values.items():
         if (key == "data" or key.endswith("_file")) and isinstance(value, str):
             values[key] = path.parent / os.path.expanduser(value)  # noqa: PTH111 - never raises
     return values
 
 
-def _syntax_hint(text: str, error: str) -> str:
-    """The likely fix. The line itself is not shown, since it may hold a password."""
-    found = re.search(r"line (\d+)", error)
-    line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
-    for pattern, hint in [
-        (r"[\u201c\u201d\u201e\u2018\u2019]", "use straight quotes, not curly ones"),
-        (r"[\u00a0\u200b]", "the line holds a no-break or invisible space; retype it"),
-        (r'".*\\', "write a Windows path with / or in single quotes"),
-        (r"^\s*(;|//)", "a comment starts with #"),
-        (r"^\s*\w+\s*:", "write key = value"),
-        (r"=\s*(True|False|TRUE|FALSE)\s*$", "write true or false in lower case"),
-        (r"=\s*[^\s\"'\[{]", 'put text in quotes, as in slot = "100ms"'),
-    ]:
-        if re.search(pattern, line) and "overwrite" not in error:
-            return f"; {hint}"
-    return ""
-
-
 def _explain(problem: ErrorDetails, sources: dict[tuple[str, ...], str], file: str) -> str:
-    place = [part for part in problem["loc"] if part != "[key]"]
-    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
-    names = tuple(str(part) for part in place)
-    where = sources.get(names[:2]) or sources.get(names[:1]) or f"{file}: {key}".rstrip(": ")
-    if problem["type"] == "extra_forbidden":
-        return f"{where}: unknown key{_key_hint(place)}"
-    if problem["type"] in ("model_type", "dict_type"):
-        return f"{where}: must be a table; a lane's settings go under [lanes.NAME]"
-    if problem["type"] == "tuple_type":
-        return f'{where}: must be a list, as in ["a"], or a [[section]] in double brackets'
-    message = problem["msg"].removeprefix("Value error, ")
+    place = mistakes.place_of(problem)
+    names, in_file = tuple(map(str, place)), f"{file}: {mistakes.dotted(place)}".rstrip(": ")
+    where = sources.get(names[:2]) or sources.get(names[:1]) or in_file
+    message = mistakes.explain_value(problem)
     if where.startswith("--"):
         message = message.removeprefix(f"{where[2:]}: ")
-    return f"{where}: {message[0].lower()}{message[1:]}"
-
-
-def _key_hint(place: list[int | str]) -> str:
-    key, model = str(place[-1]), Settings if len(place) == 1 else LaneSettings
-    nested: dict[int | str, type[BaseModel]] = {
-        "blackouts": Blackout,
-        "recurring": Recur,
-        "intake": IntakeRule,
-    }
-    here = Limits if place[0] == "limits" else nested[place[2]] if len(place) > 3 else model
-    for section, other in _SECTIONS.items():
-        if key in _keys(other):
-            return f" here; it belongs {section}"
-    return did_you_mean(key, _keys(here)) or f"; the keys here are {', '.join(_keys(here))}"
+    return f"{where}: {message}"
