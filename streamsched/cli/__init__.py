@@ -53,6 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = importlib.import_module(f"streamsched.cli.{_MODULES.get(name, name)}")
             command.set_defaults(command=name, run=module.run)
             module.add_arguments(command)
+    later = next((word for word in words if word in COMMANDS), None)
+    if later and words[0].startswith("--") and words[0] not in ("--help", "--version"):
+        parser.error(f"flags go after the command, as in `streamsched {later} --FLAG`")
     arguments = parser.parse_args(words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for ids that the terminal cannot show

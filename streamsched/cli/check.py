@@ -8,15 +8,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
-from streamsched.cli.file_options import add_file_arguments, load_jobs
-from streamsched.cli.rate_options import add_rate_arguments, read_rates
+from streamsched.cli.checked_lane import add_lane_arguments, checked_lane, configured_lane
+from streamsched.cli.file_options import add_file_arguments, note_unused, open_table
 from streamsched.core.batch import fewest_machines, solve
-from streamsched.core.pacing import DEFAULT_MACHINES, calendar_for
+from streamsched.core.pacing import calendar_for
 from streamsched.files.chart import write_svg
-from streamsched.files.numbers import LARGEST
+from streamsched.files.reader import jobs_in
 from streamsched.files.report import Report
 from streamsched.files.schedule_csv import write_csv
-from streamsched.text import FileError, printable, quote
+from streamsched.text import FileError, printable
 
 EXIT_FEASIBLE = 0
 EXIT_INFEASIBLE = 1
@@ -24,14 +24,7 @@ EXIT_INFEASIBLE = 1
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
-    parser.add_argument(
-        "--machines",
-        type=_machines,
-        default=DEFAULT_MACHINES,
-        metavar="N",
-        help="jobs a slot (default: 1; with a rate, no bound)",
-    )
-    add_rate_arguments(parser)
+    add_lane_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print the full result as JSON")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write the schedule as CSV")
     parser.add_argument("--svg", type=Path, metavar="FILE", help="draw the schedule as a chart")
@@ -62,10 +55,13 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> Report:
-    rates, ordered = read_rates(arguments), arguments.ordered
-    needs = ["cost"] * bool(rates.cost) + ["group"] * bool(rates.group or ordered)
-    file = load_jobs(arguments, needs)
-    machines = calendar_for(arguments.machines, rates).machines
+    settings = configured_lane(arguments)
+    table = open_table(arguments, needs_deadline=not (settings and settings.default_deadline_in))
+    lane = checked_lane(arguments, settings, table)
+    file, rates, ordered = jobs_in(table, lane.timing, lane.needs), lane.rates, lane.ordered
+    note_unused(table, ["key"], "no job replaces another here")
+    del table  # Its cells take more memory than the jobs.
+    machines = calendar_for(lane.machines, rates).machines
     try:
         solution = solve(
             file.jobs,
@@ -82,14 +78,10 @@ def _check(arguments: argparse.Namespace) -> Report:
     return Report(file, machines, solution, fewest_machines(file.jobs), tuple(rules))
 
 
-def _machines(text: str) -> int:
-    if not (text.isdecimal() and 1 <= int(text) <= LARGEST):
-        raise argparse.ArgumentTypeError(f"{quote(text)} is not a whole number of at least 1")
-    return int(text)
-
-
 def _refuse_clashing_files(arguments: argparse.Namespace) -> None:
     taken = {Path(arguments.file).resolve(): "the job file"}
+    if arguments.config:
+        taken[Path(arguments.config).resolve()] = "the config file"
     for option, path in (("--csv", arguments.csv), ("--svg", arguments.svg)):
         if path is None:
             continue

@@ -1,15 +1,20 @@
 """The arguments shared by the commands that read a job file."""
 
 import argparse
+import logging
 from collections.abc import Collection
 from datetime import UTC, tzinfo
 from typing import get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from streamsched.files import JobFile, read_jobs
 from streamsched.files.dates import DateOrder
+from streamsched.files.reader import read_table
+from streamsched.files.table import COLUMNS, Headings, Table, letters_of
+from streamsched.files.windows import Timing
 from streamsched.protocol.spans import parse_duration
-from streamsched.text import quote
+from streamsched.text import FileError, quote
+
+log = logging.getLogger(__name__)
 
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,16 +43,42 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--encoding", metavar="NAME", help="the file's code page, such as cp1251")
 
-
-def load_jobs(arguments: argparse.Namespace, needs: Collection[str] = ()) -> JobFile:
-    return read_jobs(
-        arguments.file,
-        slot_ns=arguments.slot,
-        zone=arguments.timezone,
-        encoding=arguments.encoding,
-        date_order=arguments.date_order,
-        needs=needs,
+    group.add_argument(
+        "--column",
+        action="append",
+        type=_column,
+        metavar="FIELD=HEADING",
+        help="the column that holds a field, as in cost=tokens or group=chat_id; may be repeated",
     )
+
+
+def open_table(arguments: argparse.Namespace, *, needs_deadline: bool = True) -> Table:
+    named = dict(arguments.column or ())
+    used = [letters_of(heading) for heading in named.values() if heading]
+    if len(named) < len(arguments.column or ()) or len(set(used)) < len(used):
+        raise FileError("--column: name each field and each heading only once")
+    return read_table(
+        arguments.file, arguments.encoding, Headings(named), needs_deadline=needs_deadline
+    )
+
+
+def timing_for(arguments: argparse.Namespace, slot_ns: int | None) -> Timing:
+    return Timing(slot_ns, arguments.timezone, arguments.date_order)
+
+
+def note_unused(table: Table, fields: Collection[str], effect: str) -> None:
+    """Say which of these fields the file gives, since a live lane would have acted on them."""
+    if given := [each for each in table.ignored if each in fields]:
+        log.warning("%s: %s (not used: %s)", table.name, effect, ", ".join(given))
+
+
+def _column(text: str) -> tuple[str, str]:
+    name, equals, heading = (part.strip() for part in text.partition("="))
+    if not equals or name.lower() not in COLUMNS:
+        raise argparse.ArgumentTypeError(
+            f"write FIELD=HEADING, as in cost=tokens, where FIELD is one of {', '.join(COLUMNS)}"
+        )
+    return name.lower(), heading
 
 
 def _slot_ns(text: str) -> int:

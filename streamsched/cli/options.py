@@ -14,12 +14,42 @@ _TIMES = ("release", "release_in", "deadline", "deadline_in", "sent_at")
 WINDOW_FIELDS = (*_TIMES, "priority", "cost", "payload")
 CONNECTION_FIELDS = ("prefix", "username", "password_file", "ca_file", "cert_file", "key_file")
 
+# These take no other argument, so `pause chat` can mean `pause --lane chat`.
+_ABOUT_A_LANE = ("pause", "resume", "configure", "status", "list", "watch")
 _NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 
 
+class _NameLane(argparse.Action):
+    """Sets `lane`, and notes in `named_lane` that it was given."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        arguments: argparse.Namespace,
+        name: Any,
+        option_string: str | None = None,
+    ) -> None:
+        if name is None:
+            return
+        if option_string is None:
+            arguments.bare_lane = name
+        if arguments.bare_lane is not None and arguments.named_lane not in (None, name):
+            parser.error(f"two lanes are named: {quote(arguments.named_lane)} and {quote(name)}")
+        arguments.lane = arguments.named_lane = name
+
+
 def add_connection_arguments(parser: argparse.ArgumentParser, lane: str | None = "default") -> None:
+    parser.set_defaults(named_lane=None, bare_lane=None)
+    if parser.get_default("command") in _ABOUT_A_LANE:
+        parser.add_argument(
+            "bare_lane", nargs="?", action=_NameLane, metavar="LANE", help="the same as --lane"
+        )
     parser.add_argument(
-        "--lane", default=lane, metavar="NAME", help=f"the lane (default: {lane or 'every lane'})"
+        "--lane",
+        action=_NameLane,
+        default=lane,
+        metavar="NAME",
+        help=f"the lane (default: {lane or 'every lane'})",
     )
     parser.add_argument("--json", action="store_true", help="print JSON instead of words")
     group = parser.add_argument_group(

@@ -8,7 +8,7 @@ import time
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from operator import attrgetter
 
@@ -16,13 +16,16 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from streamsched.broker import event_loop
-from streamsched.cli.file_options import add_file_arguments, load_jobs
+from streamsched.cli.file_options import add_file_arguments, note_unused, open_table, timing_for
 from streamsched.cli.options import add_connection_arguments, client_for, positive
 from streamsched.cli.output import EXIT_REFUSED, describe_result, note, print_json
 from streamsched.client import Client, JobFields
 from streamsched.core.model import Job
 from streamsched.errors import StreamschedError
 from streamsched.files import JobFile
+from streamsched.files.reader import jobs_in
+from streamsched.files.table import Table
+from streamsched.files.windows import has_slot_numbers, has_unix_seconds
 from streamsched.protocol.messages import Status
 from streamsched.protocol.times import DAY_NS, SECOND_NS, format_instant, to_ns
 
@@ -33,6 +36,7 @@ _SHOWN_REJECTIONS = 5
 _LEAD_NS = SECOND_NS
 _LONGEST_NS = 36_500 * DAY_NS
 _POLL_S = 0.25
+_NOT_SENT = ("key", "forward_to", "encoding", "retain", "qos", "reply_to")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    summary = event_loop.run(_replay(arguments, load_jobs(arguments)))
+    summary = event_loop.run(_replay(arguments, open_table(arguments)))
     if arguments.json:
         print_json(summary)
     else:
@@ -71,10 +75,13 @@ class Playback:
         return (self.origin + slots) * self.slot_ns
 
 
-async def _replay(arguments: argparse.Namespace, file: JobFile) -> dict[str, int]:
-    jobs = sorted(file.jobs, key=attrgetter("release"))
+async def _replay(arguments: argparse.Namespace, table: Table) -> dict[str, int]:
+    note_unused(table, _NOT_SENT, "to send whole jobs, use `streamsched submit`")
     async with client_for(arguments) as client:
-        before = await client.status()
+        lane = await client.status()
+        # This runs on a thread, so that a long file does not cost the connection.
+        file = await asyncio.to_thread(_read, arguments, table, lane)
+        jobs, before = sorted(file.jobs, key=attrgetter("release")), await client.status()
         if before.clock != "wall" and arguments.speed is not None:
             raise StreamschedError(f"--speed is for wall lanes; this is a {before.clock} lane")
         playback = _plan(file, jobs, before, arguments.speed or 1)
@@ -97,6 +104,17 @@ async def _replay(arguments: argparse.Namespace, file: JobFile) -> dict[str, int
         },
         "pending": after.pending,
     }
+
+
+def _read(arguments: argparse.Namespace, table: Table, lane: Status) -> JobFile:
+    """Without --slot, a file of date-times or spans takes the slot of a wall lane."""
+    slot_ns = arguments.slot
+    if slot_ns is None and has_unix_seconds(table):
+        note("The times are read as slot numbers. If they are Unix seconds, give --slot.")
+    elif slot_ns is None and not has_slot_numbers(table):
+        slot_ns = lane.slot_ns
+    timing = replace(timing_for(arguments, slot_ns), stream=lane.clock == "stream")
+    return jobs_in(table, timing, ())
 
 
 def _plan(file: JobFile, jobs: list[Job], status: Status, speed: float) -> Playback | None:

@@ -5,6 +5,7 @@ import argparse
 from streamsched.cli.options import add_connection_arguments, client_for
 from streamsched.cli.output import EventPrinter, note, wants_json
 from streamsched.cli.process import run_until_signalled
+from streamsched.errors import StreamschedError
 from streamsched.text import printable
 
 _NAMED_LANES = 8
@@ -17,6 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.all_lanes and arguments.named_lane is not None:
+        raise StreamschedError("give --all-lanes or one lane, not both")
     run_until_signalled(_watch(arguments))
     return 0
 

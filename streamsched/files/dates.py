@@ -54,6 +54,10 @@ def is_date_time(cell: str) -> bool:
     return _DATE_TIME.fullmatch(cell) is not None
 
 
+def is_unix_seconds(cell: str) -> bool:
+    return any(_UNIX_SECONDS.start <= each < _UNIX_SECONDS.stop for each in readings(cell).values())
+
+
 def has_time_of_day(cell: str) -> bool:
     return ":" in cell or not is_date_time(cell)
 
@@ -61,7 +65,7 @@ def has_time_of_day(cell: str) -> bool:
 def shown_date_order(table: Table) -> DateOrder | None:
     """Infer the order of day and month from the first unambiguous date, such as 14/03/2025."""
     year_last = re.compile(r"(?<![\d:])(\d\d?)[-/.](\d\d?)[-/.]\d{4}")
-    for column in ("release", "deadline"):
+    for column in ("release", "deadline", "sent_at"):
         for match in filter(None, map(year_last.search, table.columns.get(column, []))):
             first, second = int(match[1]), int(match[2])
             if (first > 12) != (second > 12):

@@ -5,15 +5,22 @@ import io
 import re
 from dataclasses import dataclass
 
-from streamsched.files.table import OPTIONAL_COLUMNS, PADDING, Table, column_for
+from streamsched.files.table import OPTIONAL_COLUMNS, PADDING, Headings, Table
 from streamsched.text import FileError, quote
 
 HEADER_SEARCH_LINES = 100
 MAX_CELL_CHARACTERS = 16 * 2**20
 
+_DEADLINES = ("deadline", "deadline_in")
 _SEPARATORS = ",;\t|"
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)', re.IGNORECASE)
-_NUMBER_OR_TIME = re.compile(r"\d[\d\s.,:/+TZ-]*")
+_NUMBER_OR_TIME = re.compile(r"\d[\d\s.,:/+TZ-]*(?:ms|[smhd])?")
+_OTHER_FORMATS = {
+    r"\[+(lanes|templates)\.": (
+        "a config file, not jobs: give it as --config, or try it with `streamsched serve --check`"
+    ),
+    r"\s*(- +)?deadline(_in)?: ": "YAML: save the jobs as CSV or JSON",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,19 +28,28 @@ class _Header:
     line: int
     separator: str
     headings: list[str]
+    columns: list[str | None]
+
+    @property
+    def key_position(self) -> int:
+        """Where a row most surely has a value."""
+        named = [each for each in (*_DEADLINES, "release", *self.columns) if each]
+        return self.columns.index(next(each for each in named if each in self.columns))
 
 
-def read_delimited(text: str, name: str) -> Table:
+def read_delimited(text: str, name: str, headings: Headings, *, needs_deadline: bool) -> Table:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_CHARACTERS))
     source = io.StringIO(text)
-    header = _find_header(text.split("\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES], name)
+    top = text.split("\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES]
+    header = _find_header(top, name, headings, needs_deadline=needs_deadline)
     for _ in range(header.line):
         source.readline()
-    table = Table(name, ignored=[h for h in header.headings if h and not column_for(h)])
+    table = Table(name, headings=list(filter(None, header.headings)))
+    table.ignored = [each for each in table.headings if not headings.column_for(each)]
     positions = _positions(header, name, table.faults)
     cells: dict[str, list[str]] = {column: [] for column in positions}
     sinks = [(cells[column].append, position) for column, position in positions.items()]
-    width, deadline_at = len(header.headings), positions["deadline"]
+    width, key_at = len(header.headings), header.key_position
     named_width = max(i for i, heading in enumerate(header.headings, 1) if heading)
     rows = csv.reader(source, delimiter=header.separator, skipinitialspace=True, strict=True)
     next_line = header.line + 1
@@ -47,7 +63,7 @@ def read_delimited(text: str, name: str) -> Table:
                         f"put quotes around a value that contains {header.separator!r}"
                     )
                 row += [""] * (width - len(row))
-            if row[deadline_at].strip(PADDING) or "".join(row).strip(PADDING):
+            if row[key_at].strip(PADDING) or "".join(row).strip(PADDING):
                 table.lines.append(line)
                 for append, position in sinks:
                     append(row[position])
@@ -57,6 +73,7 @@ def read_delimited(text: str, name: str) -> Table:
         ) from None
     table.payloads = [cell or None for cell in cells.pop("payload", [])]
     table.columns = {key: [c.strip(PADDING) for c in column] for key, column in cells.items()}
+    table.columns.setdefault("deadline", [""] * len(table.lines))
     return table
 
 
@@ -68,29 +85,34 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip(PADDING) for cell in cells]
 
 
-def _find_header(lines: list[str], name: str) -> _Header:
-    """Choose the line and separator that name the most job fields, including the deadline."""
+def _find_header(lines: list[str], name: str, names: Headings, *, needs_deadline: bool) -> _Header:
+    """Choose the line and separator that name the most job fields. One with a deadline wins."""
     declared = _SEPARATOR_LINE.match(lines[0])
     separators = (declared[1] if declared else "") + _SEPARATORS
-    header, most_fields = None, 0
+    header, best = None, (needs_deadline, 0)
     for number, line in enumerate(lines, 1):
         for separator in separators:
             headings = _split(line, separator)
-            fields = set(map(column_for, headings)) - {None}
-            if "deadline" in fields and len(fields) > most_fields:
-                header, most_fields = _Header(number, separator, headings), len(fields)
+            columns = list(map(names.column_for, headings))
+            fields = set(columns) - {None}
+            if (score := (not fields.isdisjoint(_DEADLINES), len(fields))) > best:
+                header, best = _Header(number, separator, headings, columns), score
     if header is None:
         first = next((line for line in lines if line.strip()), "")
+        for pattern, what in _OTHER_FORMATS.items():
+            if any(re.match(pattern, line) for line in lines):
+                raise FileError(f"{name} looks like {what}")
         raise FileError(
             f"{name}: no header row with a deadline column; the file starts {quote(first)}: "
-            "put a line such as id,release,deadline above the jobs"
+            "put a line such as id,release,deadline above the jobs, or give "
+            "--column deadline=HEADING"
         )
     # Sorting a file can move its header down. Jobs above it must not be skipped as if they were a
     # title.
-    deadline_at = _positions(header, name, {})["deadline"]
+    key_at = header.key_position
     for number, line in enumerate(lines[: header.line - 1], 1):
         cells = _split(line, header.separator)
-        if len(cells) == len(header.headings) and _NUMBER_OR_TIME.fullmatch(cells[deadline_at]):
+        if len(cells) == len(header.headings) and _NUMBER_OR_TIME.fullmatch(cells[key_at]):
             raise FileError(
                 f"{name}, line {number}: {quote(line)} looks like a job above the header on "
                 f"line {header.line}: move the header to the top"
@@ -100,8 +122,7 @@ def _find_header(lines: list[str], name: str) -> _Header:
 
 def _positions(header: _Header, name: str, faults: dict[str, FileError]) -> dict[str, int]:
     positions: dict[str, int] = {}
-    for position, heading in enumerate(header.headings):
-        column = column_for(heading)
+    for position, column in enumerate(header.columns):
         if column and positions.setdefault(column, position) != position:
             fault = FileError(
                 f"{name}, line {header.line}: columns {positions[column] + 1} and {position + 1} "

@@ -6,11 +6,12 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from streamsched.files.table import OPTIONAL_COLUMNS, PADDING, JsonNumber, Table, column_for
+from streamsched.files.table import OPTIONAL_COLUMNS, PADDING, Headings, JsonNumber, Table
 from streamsched.text import FileError, quote
 
-MAX_IGNORED_FIELDS = 1000
+MAX_HEADINGS = 1000
 
+_OTHER_REQUESTS = ("recur", "amend", "retry")
 _GAP = re.compile(r"(?:\s++|//[^\n]*+|/\*(?s:.*?)\*/)*+")
 _GAP_OR_COMMA = re.compile(r"(?:[\s,]++|//[^\n]*+|/\*(?s:.*?)\*/)*+")
 _START = re.compile(r"\{|\[\s*(?:[\[\]{\"/]|\d+\s*[,\]]|\Z)")
@@ -35,9 +36,9 @@ def looks_like_json(text: str) -> bool:
     return _START.match(text, _skip(_GAP, text, 0)) is not None
 
 
-def read_json(text: str, name: str) -> Table:
-    table = Table(name)
-    ignored: dict[str, None] = {}
+def read_json(text: str, name: str, headings: Headings) -> Table:
+    table, column_for = Table(name), headings.column_for
+    keys: dict[str, None] = {}
     cells: dict[str, list[str]] = {key: [] for key in ("id", "release", "deadline", "priority")}
     optional: dict[str, dict[int, str]] = {key: {} for key in OPTIONAL_COLUMNS}
     line, counted_to = 1, 0
@@ -48,10 +49,11 @@ def read_json(text: str, name: str) -> Table:
             job: dict[str, Any] = {}
             payload = None
             for key, value in pairs:
-                column = column_for(key)
-                if column is None:
-                    if len(ignored) < MAX_IGNORED_FIELDS:
-                        ignored[key] = None
+                if key not in keys and len(keys) < MAX_HEADINGS:
+                    keys[key] = None
+                if (column := column_for(key)) is None:
+                    if key == "op" and value in _OTHER_REQUESTS:
+                        raise ValueError(f"its op is {quote(value)}, so it is not a job")
                     continue
                 if column in optional:
                     try:
@@ -83,13 +85,16 @@ def read_json(text: str, name: str) -> Table:
     for key, given in optional.items():
         if given:
             table.columns[key] = [given.get(row, "") for row in range(len(table.lines))]
-    table.ignored = list(ignored)
+    table.headings = list(keys)
+    table.ignored = [key for key in keys if not column_for(key)]
     return table
 
 
 def _note(given: dict[int, str], row: int, value: object, column: str) -> None:
     if row in given:
         raise ValueError(f"the {column} is given twice")
+    if column.endswith("_in") and type(value) is tuple:  # a span such as {"minutes": 5}
+        value = " ".join(f"{amount} {unit}" for unit, amount in value)
     given[row] = value.strip(PADDING) if type(value) is str else _cell(value, column)
 
 

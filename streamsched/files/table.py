@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -10,20 +11,39 @@ from streamsched.text import FileError, quote
 PADDING = " \t\n\0\xa0\u200b\u202f\u3000"
 
 # A file may use these headings for something else, so a bad value is an error only if it is needed.
-OPTIONAL_COLUMNS = ("cost", "group")
+OPTIONAL_COLUMNS = ("cost", "group", "release_in", "deadline_in", "sent_at")
+COLUMNS = ("id", "release", "deadline", "priority", "payload", *OPTIONAL_COLUMNS)
 
+_SHOWN_HEADINGS = 30
 _COLUMN_NAME = re.compile(
     r"(?:job|task)?(id|priority|payload|release|deadline|cost|group)"
     r"|(release|deadline)(?:slots?|time|date|datetime|at)"
 )
+_TWO_WORDS = {column.replace("_", ""): column for column in COLUMNS if "_" in column}
 
 
-@lru_cache(maxsize=1024)
-def column_for(heading: str) -> str | None:
-    """The job field that a heading such as `Job ID` or `release_time` stands for."""
-    letters = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())
-    match = _COLUMN_NAME.fullmatch(letters)
-    return match and (match[1] or match[2])
+class Headings:
+    """Says which job field a heading such as `Job ID` or `release_time` stands for."""
+
+    def __init__(self, named: Mapping[str, str] | None = None) -> None:
+        """`named` gives the heading for some fields. An empty one leaves its field unread."""
+        self.named = dict(named or {})
+        self._chosen = {
+            letters_of(heading): name for name, heading in self.named.items() if heading
+        }
+        self.column_for = lru_cache(maxsize=1024)(self._column_for)
+
+    def _column_for(self, heading: str) -> str | None:
+        if (letters := letters_of(heading)) in self._chosen and heading:
+            return self._chosen[letters]
+        match = _COLUMN_NAME.fullmatch(letters)
+        column = (match[1] or match[2]) if match else _TWO_WORDS.get(letters)
+        return None if column in self.named else column
+
+
+def letters_of(heading: str) -> str:
+    """A heading without its case, spaces and punctuation, unless it has nothing else."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold()) or heading
 
 
 class JsonNumber(str):
@@ -39,8 +59,11 @@ class Table:
     columns: dict[str, list[str]] = field(default_factory=dict)
     """Cells without padding, one for each line; an absent value is empty."""
     payloads: list[object] = field(default_factory=list)
+    headings: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
-    """Headings that name no job field."""
+    """The headings that name no job field."""
+    waived: set[str] = field(default_factory=set)
+    """The fields that the user has said no column gives."""
     faults: dict[str, FileError] = field(default_factory=dict)
     """Why an optional column cannot be used."""
 
@@ -48,6 +71,9 @@ class Table:
         line = self.lines[row]
         shared = self.lines[max(row - 1, 0) : row + 2].count(line) > 1
         return f"line {line} (job {row + 1})" if shared else f"line {line}"
+
+    def list_headings(self) -> str:
+        return f"The columns are {', '.join(map(quote, self.headings[:_SHOWN_HEADINGS]))}"
 
     def error(self, row: int, column: str, problem: str) -> FileError:
         cell = self.columns[column][row]

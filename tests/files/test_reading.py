@@ -100,7 +100,7 @@ REFUSED = [
     ('[{"deadline":1},\n{"deadline":2}', "ends before its ']'"),
     ('{"deadline":1}\n{"deadline":', "line 2, character 13: not valid JSON"),
     ("[[1,2]]", "expected a job"),
-    ('{"id":"a","deadline_in":"2s"}', "needs a deadline (not used: 'deadline_in')"),
+    ('{"id":"a","due_in":"2s"}', "needs a deadline (not used: 'due_in')"),
     ('{"deadline":1,"payload":[NaN]}', "not a finite number"),
     ('{"deadline":1,"payload":' + "[" * 100_000, "nested too deeply"),
 ]
