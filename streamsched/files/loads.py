@@ -13,6 +13,7 @@ from streamsched.text import FileError, quote, shorten
 log = logging.getLogger(__name__)
 
 _SHOWN_LOOKALIKES = 5
+_IF_EMPTY = {"cost": "it counts as 1", "group": "no group's limit or order applies"}
 _WHOLE_NUMBER = re.compile(r"([+-]?)0*(\d+)(?:[.,]0+)?")
 
 
@@ -49,7 +50,13 @@ def _is_usable(table: Table, column: str, needs: Collection[str]) -> bool:
     if fault := table.faults.get(column):
         _leave_out(column, fault, needs)
         return False
-    if any(table.columns.get(column, ())):
+    if any(cells := table.columns.get(column, [])):
+        if column in needs and "" in cells:
+            log.warning(
+                "%s, %s: no %s, so %s (jobs without one: %d)",
+                *(table.name, table.place(cells.index("")), column, _IF_EMPTY[column]),
+                cells.count(""),
+            )
         return True
     if column in needs and column not in table.waived and table.lines:
         raise FileError(

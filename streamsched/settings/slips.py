@@ -148,7 +148,7 @@ def _rule_slips(rule: IntakeRule, earlier: Iterable[IntakeRule]) -> Iterator[Sli
     if first := next((each for each in earlier if _covers(each.topic, rule.topic)), None):
         yield Slip("topic", f'is never used, since "{first.topic}" comes first and takes it all')
     for key in _TOPIC_TEMPLATES:
-        if found := _FOREIGN_PLACEHOLDER.search(getattr(rule, key, None) or ""):
+        if found := _FOREIGN_PLACEHOLDER.search(getattr(rule, key) or ""):
             fix = 'write {1} for what the first "+" or "#" matched'
             yield Slip(key, f'"{found[0]}" is used as it stands; {fix}')
 

@@ -101,6 +101,8 @@ def test_a_mistake_names_its_cause(check, text, why):
             (rule(f"p/{each}", "z"), "intake[0].topic", "matches only itself")
             for each in ("*", "**", "lamp*", ">", "{1}")
         ),
+        (rule("p/#") + rule("p/+/set"), "intake[1].topic", "is never used"),
+        (rule(more="deadline_in = 5\ngroup = '$1'"), "intake[0].group", "write {1}"),
         (rule("p/", "z"), "intake[0].topic", "for all that is under it"),
         (rule("p/a ", "z"), "intake[0].topic", "ends with a space"),
         ('broker = "localhost"\nlisten = "127.0.0.1:1"', "listen", "the embedded broker"),
@@ -122,6 +124,8 @@ def test_a_likely_slip_loads_with_a_warning(check, text, setting, why):
         '[lanes.a]\nrate = ["10/1s", "1000/1h"]\nslot = "100ms"\nmachines = 1',
         "[lanes.a]\nack_timeout = 3600\nmax_attempts = 5",
         rule("p/+/+", "z/{2}-{1}"),
+        rule("p/+/set") + rule("p/#"),
+        rule("p/+/+/set") + rule("p/+/set/+"),
         rule("p/+", "homie/{1}/$state"),
         '[templates."ab*"]\n[templates."a*"]',
     ],

@@ -46,6 +46,12 @@ def test_a_limit_is_never_left_without_its_column(check, limit, column, heading)
     assert check(TRACE, *limit, "--column", f"{column}=").code == 0
 
 
+def test_an_empty_cell_that_a_limit_reads_gets_a_notice(check, caplog):
+    assert check("deadline,cost\n3,2\n4,\n").code == 0 and not caplog.messages
+    assert check("deadline,cost\n3,2\n4,\n", "--cost-rate", "5/9").code == 0
+    assert "line 3: no cost, so it counts as 1" in caplog.text
+
+
 def test_an_empty_column_is_a_missing_one(check):
     assert check("deadline,cost\n3,\n4,\n", "--cost-rate", "5/9").code == 2
 
