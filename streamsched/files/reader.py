@@ -1,5 +1,6 @@
 """From a file to jobs. What is ambiguous is refused; what is assumed is logged as a warning."""
 
+import difflib
 import logging
 import os
 import re
@@ -59,6 +60,10 @@ def read_jobs(
 
 def jobs_in(table: Table, timing: Timing, needs: Collection[str]) -> JobFile:
     releases, deadlines, timeline = read_windows(table, timing)
+    if "priority" not in table.columns and "priority" not in table.waived:
+        lowered = [heading[:20].lower() for heading in table.ignored]
+        for heading in difflib.get_close_matches("priority", lowered, n=1, cutoff=0.65):
+            log.warning("%s: %s is not used; is it the priority?", table.name, quote(heading))
     priorities = whole_numbers(table, "priority", -LARGEST)
     payloads = table.payloads or repeat(None)
     costs, groups = read_costs(table, needs), read_groups(table, needs)

@@ -114,7 +114,7 @@ def _require_deadlines(table: Table, timing: Timing) -> None:
 
 def _check_releases(table: Table, *, relative: bool) -> None:
     releases = table.columns.get("release")
-    if releases and "" not in releases:
+    if "release" in table.waived or (releases and "" not in releases):
         return
     if fault := table.faults.get("release_in"):
         raise fault
@@ -124,7 +124,8 @@ def _check_releases(table: Table, *, relative: bool) -> None:
         if misspelt or (releases is None and _RELEASE_LOOKALIKE.search(lowered)):
             raise FileError(
                 f"{table.name}, {table.place(releases.index('') if releases else 0)}: no release, "
-                f"but there is {quote(heading)}: rename it to release, or remove it"
+                f"but there is {quote(heading)}: rename it to release, or remove it, or "
+                "give --column release=HEADING"
             )
     if relative:
         return

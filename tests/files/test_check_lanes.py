@@ -52,6 +52,18 @@ def test_an_empty_cell_that_a_limit_reads_gets_a_notice(check, caplog):
     assert "line 3: no cost, so it counts as 1" in caplog.text
 
 
+@pytest.mark.parametrize("heading", ["prority", "Prio"])
+def test_a_column_that_may_be_the_priority_gets_a_notice(job_file, caplog, heading):
+    read_jobs(job_file(f"release,deadline,{heading}\n0,3,2\n"))
+    assert "is it the priority?" in caplog.text
+
+
+def test_a_column_that_looks_like_the_release_can_be_named_or_passed_over(job_file):
+    path = job_file("start,deadline\n2,3\n")
+    assert windows(path, columns={"release": "start"}) == [(2, 3)]
+    assert windows(path, columns={"release": ""}) == [(0, 3)]
+
+
 def test_an_empty_column_is_a_missing_one(check):
     assert check("deadline,cost\n3,\n4,\n", "--cost-rate", "5/9").code == 2
 
