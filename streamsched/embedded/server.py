@@ -32,15 +32,9 @@ class _PortTaken(StreamschedError):
     pass
 
 
-@asynccontextmanager
-async def embedded_broker(
-    settings: BrokerSettings, folder: Path, *, max_message_bytes: int, filters: Iterable[str] = ()
-) -> AsyncIterator[BrokerSettings]:
-    """Run a broker at `settings.listen`, storing in `folder`. Yields the settings to reach it.
-
-    The broker is configured so that one session can subscribe to all of `filters`.
-    """
-    host, port = split_address(settings.listen)
+def sign_in(settings: BrokerSettings) -> tuple[str, str] | None:
+    """The username and password that clients must give. Raises if the broker would be unsafe."""
+    host, _ = split_address(settings.listen)
     password = read_password(settings)
     if settings.username and not password:
         raise StreamschedError("the embedded broker needs a password to go with its username")
@@ -50,6 +44,19 @@ async def embedded_broker(
             f"listening on {settings.listen} would let anyone on the network send jobs: "
             "set username and password, or allow_anonymous"
         )
+    return credentials
+
+
+@asynccontextmanager
+async def embedded_broker(
+    settings: BrokerSettings, folder: Path, *, max_message_bytes: int, filters: Iterable[str] = ()
+) -> AsyncIterator[BrokerSettings]:
+    """Run a broker at `settings.listen`, storing in `folder`. Yields the settings to reach it.
+
+    The broker is configured so that one session can subscribe to all of `filters`.
+    """
+    host, port = split_address(settings.listen)
+    credentials = sign_in(settings)
     access = EmbeddedAccess(nats_server.max_packet_bytes(max_message_bytes), filters, folder)
     binary = await asyncio.to_thread(nats_server.usable_binary)
     try:

@@ -13,8 +13,11 @@ _LINE_CHARACTERS = 400
 _COMPLAINT = re.compile(r"\[\d+\] \[(?:WRN|ERR|FTL)\] (.*)")
 _OF_OUR_CONFIG = ("Plaintext passwords detected", "Maximum payloads over")
 _MQTT_5 = "unacceptable protocol version of 5"
+USE_MOSQUITTO = "use Mosquitto, or the broker that you already have, with --broker mqtt://HOST"
 _HINTS = {
-    "character not supported for MQTT topics": "a topic cannot hold a space on the embedded broker",
+    "character not supported for MQTT topics": (
+        f"a topic cannot hold a space on the embedded broker; {USE_MOSQUITTO}"
+    ),
     "maximum payload exceeded": "the message is far larger than max_message_bytes",
     "authentication error": "a client must give the service's username and password, or none",
 }
@@ -34,7 +37,8 @@ class ServerLog:
             return
         if line.endswith(_MQTT_5):  # most clients then try 3.1.1, as ours do
             if not self._told_of_mqtt_5:
-                log.info("broker.embedded_refused_mqtt5", hint="clients must use MQTT 3.1.1")
+                advice = f"clients must use MQTT 3.1.1; for Home Assistant, {USE_MOSQUITTO}"
+                log.info("broker.embedded_refused_mqtt5", hint=advice)
             self._told_of_mqtt_5 = True
             return
         if (now_s := self._now_s()) >= self._period_ends_s:

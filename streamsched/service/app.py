@@ -9,9 +9,11 @@ from typing import Any
 from streamsched.cluster.node import run_cluster
 from streamsched.cluster.unit import cluster_broker
 from streamsched.embedded import embedded_broker
+from streamsched.home_assistant import run_discovery
 from streamsched.journal.sqlite import open_sqlite
 from streamsched.node.state import NodeState, run_alone
 from streamsched.protocol.topics import Topics
+from streamsched.service.checks import check_start
 from streamsched.settings.broker import BrokerSettings, endpoints
 from streamsched.settings.service import Settings
 from streamsched.web import serve_http
@@ -30,7 +32,7 @@ async def serve(settings: Settings | None = None) -> AsyncIterator[Service]:
     If the service fails, the block is cancelled and the failure is raised in its place.
     """
     state = NodeState(settings or Settings())
-    settings = state.settings
+    check_start(settings := state.settings)
     async with AsyncExitStack() as stack:
         journal = None if settings.cluster else stack.enter_context(open_sqlite(settings.data))
         dashboard_url = await stack.enter_async_context(serve_http(state))
@@ -47,6 +49,7 @@ async def serve(settings: Settings | None = None) -> AsyncIterator[Service]:
                 broker = await stack.enter_async_context(embedded)
             work = run_alone(state, broker, journal)
         await stack.enter_async_context(_running(state, work))
+        await stack.enter_async_context(_running(state, run_discovery(state, broker)))
         await state.started.wait()
         yield Service(",".join(map(str, endpoints(broker))), dashboard_url)
 

@@ -7,6 +7,9 @@ from pydantic import AfterValidator
 from streamsched.protocol import topics
 from streamsched.protocol.limits import SettingsModel
 
+_Prefix = Annotated[str, AfterValidator(topics.check_prefix)]
+
 
 class HomeAssistant(SettingsModel):
-    discovery_from: Annotated[str, AfterValidator(topics.check_prefix)]
+    discovery_from: _Prefix  # where the bridge announces its entities
+    discovery_to: _Prefix = "homeassistant"  # where Home Assistant looks for them

@@ -137,6 +137,16 @@ def subscriptions(rules: Iterable[IntakeRule]) -> list[str]:
     return wildcards.without_overlap(each for rule in rules for each in rule.filters())
 
 
+def topic_for(rules: Sequence[IntakeRule], target: str) -> str | None:
+    """A topic whose messages a lane with these rules forwards to `target`."""
+    for rule in rules:
+        if topic := wildcards.unfill(rule.forward_to, rule.topic, target):
+            taker = next(each for each in rules if topics.matches(each.topic, topic))
+            if taker.target(topic) == target:
+                return topic
+    return None
+
+
 def check_intake(prefix: str, lanes: Mapping[str, Sequence[IntakeRule]]) -> None:
     """Refuse rules that could feed each other, share a topic between lanes, or use our topics."""
     named = [

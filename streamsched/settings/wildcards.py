@@ -24,6 +24,25 @@ def fill(template: str, topic_filter: str, topic: str) -> str:
     return PLACEHOLDER.sub(lambda found: matched[int(found[1]) - 1], template)
 
 
+def unfill(template: str, topic_filter: str, filled: str) -> str | None:
+    """A topic that matches the filter, and from which `fill` makes `filled`."""
+    wildcards, pattern, seen = wildcards_of(topic_filter), "", set()
+    for place, piece in enumerate(PLACEHOLDER.split(template)):
+        if place % 2 == 0:
+            pattern += re.escape(piece)
+        elif (index := int(piece) - 1) in seen:
+            pattern += f"(?P=w{index})"
+        else:
+            seen.add(index)
+            pattern += f"(?P<w{index}>{'[^/]*' if wildcards[index] == '+' else '.+'})"
+    if not (found := re.fullmatch(pattern, filled)):
+        return None
+    # Any level will do for a wildcard that the template does not use.
+    matched = (found.groupdict().get(f"w{index}", "_") for index in range(len(wildcards)))
+    levels = topic_filter.split("/")
+    return "/".join(next(matched) if level in _WILDCARDS else level for level in levels)
+
+
 def widen(template: str, topic_filter: str) -> str:
     """A filter that matches all that `fill` can make of the template."""
     wildcards, levels = wildcards_of(topic_filter), []
