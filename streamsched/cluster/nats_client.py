@@ -77,6 +77,11 @@ class NatsClient:
         # still answers reads.
         self._failing_since: dict[bool, float] = {}
 
+    @property
+    def current(self) -> Client | None:
+        """The connection, if there is one now. Only the calls below make a new one."""
+        return self._client if self._client and self._client.is_connected else None
+
     async def max_payload_bytes(self) -> int:
         return (await self._connected()).max_payload
 

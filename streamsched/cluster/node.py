@@ -18,6 +18,7 @@ from streamsched.cluster.nats_client import (
     open_nats,
 )
 from streamsched.cluster.online_status import OnlineStatus
+from streamsched.cluster.peers import NatsPeers
 from streamsched.cluster.placement import disagreements, place
 from streamsched.cluster.records import SHARD, Profile, UnitClaim
 from streamsched.cluster.servers import Servers
@@ -51,6 +52,7 @@ class _Node:
             self._bucket, self._name, settings.cluster_lease_ns / SECOND_NS, self._abandon_all
         )
         self._online_status = OnlineStatus(state, broker, lambda: self._lease.valid)
+        self._peers = state.peers = NatsPeers(state, nats, self._bucket, lambda: self._lease.term)
         self._profile = Profile.of(settings)
         self._units: dict[str, Unit] = {}
         self._refused: set[str] = set()
@@ -70,7 +72,9 @@ class _Node:
             steering = self._spawn(self._steer())
             status = self._online_status
             watching = self._servers.watch(status.client_id, lambda: status.connected)
-            upkeep = map(self._spawn, (self._lease.keep(), status.run(), watching))
+            upkeep = map(
+                self._spawn, (self._lease.keep(), status.run(), watching, self._peers.listen())
+            )
             await _first_of(stopping, steering, *upkeep)
             steering.cancel()
             self._state.problem = "stopping"

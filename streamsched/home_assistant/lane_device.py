@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from importlib.metadata import version
 
 from streamsched.engine.lanes.view import LaneView
-from streamsched.web.overview import condition
+from streamsched.node.condition import condition
 
 _ENTITIES = {
     "backlog": {"platform": "sensor", "state_class": "measurement", "icon": "mdi:tray-full"},

@@ -39,6 +39,8 @@ class AsyncioHost:
 
     async def close(self) -> None:
         self._turn = None
+        for waiter in self._waiters:
+            waiter.cancel()
         if self._timer:
             self._timer.cancel()
         if self._write:
@@ -46,7 +48,10 @@ class AsyncioHost:
             await asyncio.wait([self._write])
 
     async def until(self, condition: Callable[[], object], timeout_s: float | None = None) -> None:
-        """Wait for a turn after which `condition` holds. Raises what the loop failed with."""
+        """Wait for a turn after which `condition` holds, or for `close`.
+
+        Raises what the loop failed with.
+        """
         if self._failure is None and not condition():
             self._waiters[waiter := self._events.create_future()] = condition
             try:

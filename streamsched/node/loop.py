@@ -26,6 +26,8 @@ from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
 _EARLY_WAKE_NS = 3 * MILLISECOND_NS // 2
 # While a crowd of lanes is being ticked, nothing else is done for up to this long.
 _CROWD_PATIENCE_NS = 50 * MILLISECOND_NS
+# This is the token of a message for which the broker awaits no acknowledgement.
+_DIRECT = object()
 
 
 class Loop:
@@ -102,6 +104,13 @@ class Loop:
         now_ns = self._host.now_ns()
         self.engine.receive(Received(topic, body, now_ns, token, waited_ns, properties))
         self._host.wake_at(0)
+
+    def receive_direct(self, topic: str, body: bytes) -> Received:
+        """Take a message that did not come through the broker. It is given its `answer` later."""
+        message = Received(topic, body, self._host.now_ns(), _DIRECT, direct=True)
+        self.engine.receive(message)
+        self._host.wake_at(0)
+        return message
 
     def confirmed(self, tokens: list[Outgoing | None], refusal: str | None) -> None:
         """A token of None stands for a message that is not the engine's."""
@@ -261,6 +270,7 @@ class Loop:
         return self._awake_ns
 
     def _acknowledge(self, tokens: list[Any]) -> None:
+        tokens = [token for token in tokens if token is not _DIRECT]
         self.engine.absence.acknowledged(len(tokens), self._clock.steady_ns())
         self._host.acknowledge(tokens)
 

@@ -12,15 +12,21 @@ from typing import Self
 from streamsched import log
 from streamsched.broker import BrokerError, BrokerRefused, Connection, Incoming, backoff, connect
 from streamsched.engine.engine import Engine
+from streamsched.engine.state.messages import Answer
+from streamsched.errors import StreamschedError
 from streamsched.journal.interface import Journal
 from streamsched.journal.store import Store
 from streamsched.node.broker_notices import BrokerNotices
+from streamsched.node.history import History
 from streamsched.node.host import AsyncioHost
 from streamsched.node.loop import Loop
+from streamsched.node.peers import NotTaken, Unanswered
 from streamsched.node.presence import Presence
 from streamsched.node.timings import Timings
 from streamsched.settings.broker import BrokerSettings
 from streamsched.settings.lanes import EngineSettings
+
+ANSWER_TIMEOUT_S = 30.0
 
 _DRAIN_S = 3.0
 _SETTLE_S = 1.0
@@ -52,12 +58,14 @@ class Runner:
     def __init__(
         self,
         engine: Engine,
+        history: History,
         store: Store,
         session: Session,
         timings: Timings,
         entitled: Callable[[], bool],
     ) -> None:
         self.engine = engine
+        self.history = history
         self.store = store
         self.connected = False
         self.ready = asyncio.Event()
@@ -79,12 +87,35 @@ class Runner:
         entitled: Callable[[], bool] = lambda: True,
     ) -> Self:
         engine = await recover_engine(settings, store := Store(journal), owns)
-        return cls(engine, store, session, timings, entitled)
+        history = await asyncio.to_thread(History, engine.lanes.open, time.monotonic_ns())
+        return cls(engine, history, store, session, timings, entitled)
 
     def stop(self) -> None:
         """Have `run` finish what it has taken in, and return."""
         self._stopping.set()
         self._host.wake_at(0)
+
+    async def request(self, lane: str, channel: str, body: bytes) -> Answer:
+        """Handle a message as if the broker had brought it. This returns once that is stored."""
+        engine, changes = self.engine, self.engine.context.changes
+        if self._stopping.is_set():
+            raise NotTaken("the lane is stopping or moving")
+        if not self.connected:
+            raise NotTaken("the broker is away")
+        # Half the inbox is left for the broker's messages, which cannot be refused so cheaply.
+        if 2 * engine.inbox.bytes >= engine.settings.limits.max_incoming_bytes:
+            raise NotTaken("too many messages are waiting to be read")
+        message = self._loop.receive_direct(engine.context.topics.of(lane, channel), body)
+
+        def stored() -> Answer | None:
+            answer = message.answer
+            return answer if answer and answer.batch <= changes.stored else None
+
+        with suppress(StreamschedError):  # `run` raises it too
+            await self._host.until(stored, ANSWER_TIMEOUT_S)
+        if answer := stored():
+            return answer
+        raise Unanswered("the lane stopped, or did not answer in time")
 
     async def run(self) -> None:
         """Work until stopped. A failed journal, or a refusal before the first success, raises."""
@@ -96,6 +127,7 @@ class Runner:
             loop.stop_working()
             await host.until(lambda: loop.committer.settled)
         finally:
+            self._stopping.set()
             await host.close()
 
     async def _stay_connected(self) -> None:

@@ -1,10 +1,12 @@
 """One running service as others see it, and the way that a single node runs."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from streamsched.engine.lanes.lane import LiveLane
 from streamsched.journal.sqlite import SqliteJournal
+from streamsched.node.peers import Peers
 from streamsched.node.presence import Presence
 from streamsched.node.runner import Runner, Session
 from streamsched.node.timings import Timings
@@ -21,6 +23,9 @@ class NodeState:
     runners: dict[str, Runner] = field(default_factory=dict)
     # In a cluster, the node that owns each lane, including lanes that are not here.
     owners: dict[str, str] = field(default_factory=dict)
+    # In a cluster, the way to ask another node, and what answers when another node asks.
+    peers: Peers | None = None
+    answer_peer: Callable[[bytes], Awaitable[bytes]] | None = None
     # Why the node cannot take jobs, apart from a broker that is away.
     problem: str | None = "starting"
     _notices: list[str] = field(default_factory=list)
@@ -46,6 +51,10 @@ class NodeState:
     @property
     def ready(self) -> bool:
         return self.problem is None and self.connected
+
+    def runner_of(self, lane: str) -> Runner | None:
+        """The runner that takes this lane's messages, if it is on this node."""
+        return self.runners.get(self.peers.unit_of(lane) if self.peers else "")
 
     def lanes(self) -> dict[str, LiveLane]:
         found: dict[str, LiveLane] = {}

@@ -26,6 +26,8 @@ class Settings(BrokerSettings, ClusterSettings, EngineSettings):
     data: Path = Path("streamsched-data")
     http: Annotated[str, AfterValidator(_address_or_off)] = "127.0.0.1:8080"
     http_token: SecretStr | None = None
+    http_write: bool = False
+    http_payloads: bool = False
     log_format: Annotated[LogFormat, BeforeValidator(_lower)] = "plain"
     log_level: Annotated[Literal["info", "warning", "error"], BeforeValidator(_lower)] = "info"
 

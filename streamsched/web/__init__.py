@@ -1,5 +1,5 @@
-"""The dashboard, metrics and health routes: read-only views of a running service."""
+"""The HTTP listener: the dashboard, and the routes for metrics, health and writes."""
 
-from streamsched.web.server import serve_http
+from streamsched.web.server import check_access, serve_http
 
-__all__ = ["serve_http"]
+__all__ = ["check_access", "serve_http"]

@@ -45,6 +45,22 @@ class Access:
         return self._digest is None or hmac.compare_digest(self._digest, _digest(_secret(request)))
 
 
+def require_own_site(request: web.Request) -> None:
+    """Refuse a write that another site's page has made a browser send, with the user's login."""
+    headers = request.headers
+    # Browsers give Sec-Fetch-Site only to loopback and HTTPS. It stays true behind a proxy.
+    if site := headers.get("Sec-Fetch-Site"):
+        own = site in ("same-origin", "none")
+    else:
+        origin, host = headers.get("Origin"), headers.get("Host", "")
+        own = origin is None or origin.lower() in (
+            f"http://{host.lower()}",
+            f"https://{host.lower()}",
+        )
+    if not own:
+        raise web.HTTPForbidden(text="A page of another site may not write here.\n")
+
+
 def _digest(secret: bytes) -> bytes:
     """Tokens are compared by digest, so that timing does not reveal even their length."""
     return hashlib.sha256(secret).digest()

@@ -10,10 +10,14 @@ from pydantic_core import to_json
 
 from streamsched.core.calendar import Calendar
 from streamsched.core.limits import UNBOUNDED_MACHINES
+from streamsched.engine.jobs.recent_alarms import LikeAlarms
+from streamsched.engine.jobs.writer import RecentDispatch
 from streamsched.engine.lanes.view import LaneView
 from streamsched.engine.state.steps import Fields
+from streamsched.node.condition import closed_by, condition
+from streamsched.node.history import PERIOD_NS, PERIODS
 from streamsched.protocol.timebase import LAST_SLOT, Timebase
-from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, format_duration
+from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS, format_duration
 from streamsched.protocol.words import (
     brief,
     describe_alarm,
@@ -22,9 +26,9 @@ from streamsched.protocol.words import (
     describe_witness,
 )
 from streamsched.settings.lanes import EngineSettings
-from streamsched.web.overview import closed_by, condition
+from streamsched.web.labels import cost_text, time_text
 from streamsched.web.pace import Body, Pace
-from streamsched.web.sample import Sample, next_closure
+from streamsched.web.sample import Copy, Sample, next_closure
 
 _PAST_ROWS = 6
 _COMING_ROWS = 14
@@ -34,13 +38,15 @@ _CAPACITY_POINTS = 64
 _BLACKOUT_NOTICE_NS = 7 * DAY_NS
 
 
-async def lane_view(lane: LaneView, settings: EngineSettings, pace: Pace) -> Body:
+async def lane_view(
+    lane: LaneView, history: list[list[int]], settings: EngineSettings, pace: Pace
+) -> Body:
     # The lane is read in full before the first `await`, so that the parts of the view agree.
     now_ns = time.time_ns()
     timebase, now = lane.timebase, lane.slot_at(now_ns)
     status, sample = lane.status(settings.node), Sample(lane, now)
     dispatches, alarms = list(lane.recent_dispatches), list(lane.recent_alarms)
-    misses = list(lane.recent_misses)
+    misses, kept = list(lane.recent_misses), dict(lane.jobs.kept_counts)
     level, words = condition(lane, now_ns)
     endless = lane.paused_indefinitely
     await pace.rest()
@@ -61,18 +67,20 @@ async def lane_view(lane: LaneView, settings: EngineSettings, pace: Pace) -> Bod
         "ordered": ordered,
         "max_unacked": max_unacked,
         "by_slots": by_slots,
-        "waiting_for": wait and describe_wait(wait, _time(timebase, now)),
+        "waiting_for": wait and describe_wait(wait, time_text(timebase, now)),
         "slack": _text(status["slack"]),
         "witness": witness and _witness(witness, timebase, now),
         "notice": _notice(sample, timebase, status, endless=endless, by_slots=by_slots),
         "sampled": len(sample.jobs),
         "truncated": sample.truncated,
+        "kept": kept,
+        "history": {"period_s": PERIOD_NS // SECOND_NS, "most": PERIODS, "periods": history},
     }
     past = [
-        _row(each.id, each.release, each.deadline, "ran", each.slot, each.machine)
+        _row(_about(each), each.release, each.deadline, "ran", each.slot, each.machine)
         for each in dispatches[-_PAST_ROWS:]
     ] + [
-        _row(each["id"], each["release_slot"], each["deadline_slot"], "missed", each["slot"])
+        _row(each, each["release_slot"], each["deadline_slot"], "missed", each["slot"])
         for each in misses
         if each["slot"] <= now
     ]
@@ -84,10 +92,9 @@ async def lane_view(lane: LaneView, settings: EngineSettings, pace: Pace) -> Bod
     view["closed"] = await _closures(sample.calendar, int(past[0]["slot"]) if past else now, pace)
     view["demand"] = None if status["limits"] else await _demand(sample, witness, pace)
     view["alarms"] = []
-    for at_ns, _, _, alarm in alarms:
+    for like in alarms:
         await pace.step()
-        at_ms = at_ns // MILLISECOND_NS
-        view["alarms"].append({"ms": at_ms, "type": alarm["type"], "words": describe_alarm(alarm)})
+        view["alarms"].append(_alarm(like))
     await pace.step()
     return Body(to_json(view))
 
@@ -104,14 +111,14 @@ async def _coming(sample: Sample, pace: Pace) -> list[Fields]:
         del unplanned[job]
         if len(rows) < _COMING_ROWS + (_FURTHER_MISSES if machine is None else 0):
             fate = "doomed" if machine is None else "planned"
-            rows.append(_row(job.id, job.release, job.deadline, fate, slot, machine))
+            rows.append(_row(_about(job), job.release, job.deadline, fate, slot, machine))
     rest = list(unplanned)[: max(0, _COMING_ROWS - len(rows))]
-    return rows + [_row(job.id, job.release, job.deadline, "unplanned") for job in rest]
+    return rows + [_row(_about(job), job.release, job.deadline, "unplanned") for job in rest]
 
 
 def _urgent(sample: Sample) -> list[Fields]:
     jobs = sample.jobs[:_COMING_ROWS]
-    return [_row(job.id, job.release, job.deadline, "unplanned") for job in jobs]
+    return [_row(_about(job), job.release, job.deadline, "unplanned") for job in jobs]
 
 
 async def _demand(sample: Sample, witness: Fields | None, pace: Pace) -> Fields:
@@ -158,7 +165,7 @@ def _notice(
     if (closure := next_closure(sample.calendar, now, until)) is None:
         return None
     start, end = (
-        describe_slot(slot, _time(timebase, slot), _time(timebase, now)) for slot in closure
+        describe_slot(slot, time_text(timebase, slot), time_text(timebase, now)) for slot in closure
     )
     if closure[0] > now:
         return f"The next blackout lasts from {start} until {end}."
@@ -171,12 +178,28 @@ def _witness(witness: Fields, timebase: Timebase, now: int) -> Fields:
         "end": str(witness["end"]),
         "jobs": witness["jobs"],
         "capacity": witness["capacity"],
-        "words": describe_witness(witness, now, _time(timebase, now)),
+        "words": describe_witness(witness, now, time_text(timebase, now)),
     }
 
 
+def _alarm(like: LikeAlarms) -> Fields:
+    return {
+        "type": like.last["type"],
+        "words": describe_alarm(like.last),
+        "id": like.last.get("id"),
+        "ms": like.last_ns // MILLISECOND_NS,
+        "times": like.times,
+        "since_ms": like.first_ns // MILLISECOND_NS,
+    }
+
+
+def _about(job: Copy | RecentDispatch) -> Fields:
+    """A job under the names that an alarm uses."""
+    return {"id": job.id, "group": job.options.group, "cost": job.options.cost}
+
+
 def _row(
-    job_id: str,
+    job: Fields,
     release: int,
     deadline: int,
     fate: str,
@@ -184,17 +207,15 @@ def _row(
     machine: int | None = None,
 ) -> Fields:
     return {
-        "id": brief(job_id),
+        "id": brief(job["id"]),
+        "group": job.get("group") and brief(job["group"]),
+        "cost": cost_text(job.get("cost", 1)),
         "release": str(release),
         "deadline": str(deadline),
         "fate": fate,
         "slot": _text(slot),
         "machine": machine,
     }
-
-
-def _time(timebase: Timebase, slot: int) -> str | None:
-    return timebase.text(slot) if timebase.wall else None
 
 
 def _text(number: int | None) -> str | None:

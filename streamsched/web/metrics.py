@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 from prometheus_client import generate_latest
@@ -10,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from streamsched.engine.lanes.view import LaneView
+from streamsched.engine.state.steps import Fields
 from streamsched.node.runner import Runner
 from streamsched.node.state import NodeState
 from streamsched.web.pace import Body, Pace
@@ -30,6 +32,14 @@ class _Family(NamedTuple):
     samples: Samples
 
 
+class _Looks(NamedTuple):
+    """The figures that take work to find, each with its lane. Several families read each."""
+
+    limits: list[tuple[str, Fields]]
+    pools: list[tuple[str, Fields]]
+    estimates: list[tuple[str, Fields]]
+
+
 class _Ready(Collector):
     def __init__(self, metric: Metric) -> None:
         self._metric = metric
@@ -46,7 +56,7 @@ async def exposition(state: NodeState, pace: Pace) -> Body:
             metric.samples = [each for each in metric.samples if not each.name.endswith("_created")]
             body.add(generate_latest(_Ready(metric)))
     await pace.rest()
-    for family in _families(state):
+    for family in _families(state, await _look(state, pace)):
         kind = CounterMetricFamily if family.name.endswith("_total") else GaugeMetricFamily
         samples, first = iter(family.samples), True
         while (some := list(islice(samples, _SAMPLES_A_STEP))) or first:
@@ -61,7 +71,20 @@ async def exposition(state: NodeState, pace: Pace) -> Body:
     return body
 
 
-def _families(state: NodeState) -> Iterator[_Family]:
+async def _look(state: NodeState, pace: Pace) -> _Looks:
+    looks = _Looks([], [], [])
+    for name, lane in state.lanes().items():
+        view = lane.view()
+        looks.limits.extend((name, each) for each in view.limits)
+        if pool := view.pool():
+            looks.pools.append((name, pool))
+            if pool["estimate"]:
+                looks.estimates.append((name, pool["estimate"]))
+        await pace.step()
+    return looks
+
+
+def _families(state: NodeState, looks: _Looks) -> Iterator[_Family]:
     lanes, runners = state.lanes(), list(state.runners.values())
 
     def of_node(name: str, text: str, value: float) -> _Family:
@@ -81,24 +104,16 @@ def _families(state: NodeState) -> Iterator[_Family]:
         return _Family(name, text, ("lane", label), samples)
 
     def of_limits(name: str, text: str, field: str) -> _Family:
-        samples = (
-            ((name, each["limit"]), each[field])
-            for name, lane in lanes.items()
-            for each in lane.view().limits
-        )
+        samples = (((lane, each["limit"]), each[field]) for lane, each in looks.limits)
         return _Family(name, text, ("lane", "limit"), samples)
 
-    def of_pools(name: str, text: str, field: str, *, estimated: bool = False) -> _Family:
-        def samples() -> Samples:
-            for lane_name, lane in lanes.items():
-                pool = lane.view().pool(with_estimate=estimated)
-                if figures := pool and (pool["estimate"] if estimated else pool):
-                    yield (
-                        (lane_name,),
-                        int(bool(figures[field])) if field == "limited_by" else figures[field],
-                    )
+    def of_pools(name: str, text: str, read: Callable[[Fields], int]) -> _Family:
+        samples = (((lane,), read(pool)) for lane, pool in looks.pools)
+        return _Family(f"pool_{name}", text, ("lane",), samples)
 
-        return _Family(f"pool_{name}", text, ("lane",), samples())
+    def of_estimates(name: str, text: str, read: Callable[[Fields], int]) -> _Family:
+        samples = (((lane,), read(estimate)) for lane, estimate in looks.estimates)
+        return _Family(f"pool_{name}", text, ("lane",), samples)
 
     yield of_node("ready", "1 if the node takes jobs.", state.ready)
     yield of_node("broker_connected", "1 if the broker is connected.", state.connected)
@@ -145,22 +160,20 @@ def _families(state: NodeState) -> Iterator[_Family]:
     yield of_lanes(
         "pool_without_workers", "1 if jobs wait for a worker.", lambda lane: lane.lacks_workers
     )
-    yield of_pools("workers", "Workers that hold a lease.", "workers")
-    yield of_pools("capacity", "The most jobs that the workers can hold.", "capacity")
-    yield of_pools(
-        "estimated_misses", "Misses to expect at the present capacity.", "misses", estimated=True
+    yield of_pools("workers", "Workers that hold a lease.", itemgetter("workers"))
+    yield of_pools("capacity", "The most jobs that the workers can hold.", itemgetter("capacity"))
+    yield of_estimates(
+        "estimated_misses", "Misses to expect at the present capacity.", itemgetter("misses")
     )
-    yield of_pools(
+    yield of_estimates(
         "estimated_capacity_needed",
         "The least capacity that would meet every deadline.",
-        "capacity_needed",
-        estimated=True,
+        itemgetter("capacity_needed"),
     )
-    yield of_pools(
+    yield of_estimates(
         "limited",
         "1 if a limit causes misses that no worker could save.",
-        "limited_by",
-        estimated=True,
+        lambda estimate: estimate["limited_by"] is not None,
     )
     yield of_limits("limit_used", "How much of a limit its window holds now.", "used")
     yield of_limits("limit_amount", "How much a limit allows in a window.", "amount")

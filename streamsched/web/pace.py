@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable
 from itertools import islice
 
 from streamsched.node.state import NodeState
@@ -71,10 +71,10 @@ class Views:
 
     def __init__(self, state: NodeState) -> None:
         self._state = state
-        self._kept: dict[str, tuple[int, Body]] = {}
+        self._kept: dict[Hashable, tuple[int, Body]] = {}
         self._making = asyncio.Lock()
 
-    async def get(self, key: str, make: Callable[[Pace], Awaitable[Body]]) -> Body:
+    async def get(self, key: Hashable, make: Callable[[Pace], Awaitable[Body]]) -> Body:
         if body := self._fresh(key):
             return body
         async with self._making:
@@ -90,6 +90,6 @@ class Views:
             self._kept[key] = time.monotonic_ns() + keep_ns, body
             return body
 
-    def _fresh(self, key: str) -> Body | None:
+    def _fresh(self, key: Hashable) -> Body | None:
         kept = self._kept.get(key)
         return kept[1] if kept and time.monotonic_ns() < kept[0] else None

@@ -16,11 +16,11 @@ WAITING_JOBS = 48
 
 
 class Copy(Entry):
-    __slots__ = ("id",)
+    __slots__ = ("id", "options")
 
     def __init__(self, job: LiveJob) -> None:
         super().__init__(job.release, job.deadline, job.priority, job.order)
-        self.id = job.id
+        self.id, self.options = job.id, job.options
 
 
 class Sample:

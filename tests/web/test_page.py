@@ -1,41 +1,16 @@
 """The dashboard in real Chromium."""
 
 import asyncio
-from contextlib import asynccontextmanager
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
-from tests.support.brokers import find_program, free_port
+from tests.support.brokers import free_port
 from tests.support.service import ServiceProcess, tapped
+from tests.web.browsing import PHONE, opened
 from tests.web.node import jobs, offline_node
 
 pytestmark = pytest.mark.slow
-
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture
-async def browser():
-    program = find_program("chromium")
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=program)
-        yield browser
-        await browser.close()
-
-
-@asynccontextmanager
-async def opened(browser, url, **options):
-    """A page that must run without a script error, a policy breach or a call to another site."""
-    page, errors, asked = await browser.new_page(**options), [], []
-    page.on("pageerror", lambda error: errors.append(str(error)))
-    page.on("console", lambda message: errors.append(message.text))
-    page.on("request", lambda request: asked.append(request.url))
-    await page.goto(url)
-    yield page
-    await page.close()
-    assert [error for error in errors if "Failed to load resource" not in error] == []
-    assert all(each.startswith(url) for each in asked)
 
 
 async def test_it_follows_a_real_service_through_trouble(browser, mosquitto, tmp_path):
@@ -94,8 +69,7 @@ async def test_a_pool_shows_its_workers_and_that_they_are_too_few(browser, mosqu
 async def test_ids_stay_text_and_slots_stay_exact_on_a_dark_phone(browser, node):
     markup, now = "<b id=made>&amp;</b>" + "w" * 200, 2**63 - 11
     node.send("line", {"op": "advance", "to": now}, *jobs(2, now + 1, markup))
-    phone = {"viewport": {"width": 360, "height": 700}, "color_scheme": "dark"}
-    async with opened(browser, node.url, **phone) as page:
+    async with opened(browser, node.url, **PHONE) as page:
         await expect(page.locator(".alarms")).to_contain_text(markup[:30])
         await expect(page.locator("#timeline .doomed title")).to_contain_text(
             f"will miss at slot {now + 1}"
@@ -164,7 +138,7 @@ async def test_a_cluster_node_behind_a_token(browser, tmp_path, monkeypatch):
                 ["Idle · west", "On another node · east"]
             )
             await page.locator("#lanes a", has_text="far").click()
-            await expect(page.locator("#lane")).to_contain_text("Node east owns this lane")
+            await expect(page.locator("#lane")).to_contain_text("No such lane is open")
             monkeypatch.setattr(type(node.state), "notices", ["settings differ"], raising=False)
             await expect(page.locator("h1")).to_have_text("This node needs a look")
             await expect(page.locator("#notices")).to_have_text("settings differ")

@@ -115,7 +115,7 @@ async def test_without_a_token_only_loopback_names_are_served(http, host, status
         assert (await get(http, url + "internal/lanes", Host=host))[0] == status
 
 
-async def test_routes_are_read_only_and_carry_a_strict_policy(http, node):
+async def test_views_take_no_writes_and_carry_a_strict_policy(http, node):
     for path in GUARDED:
         for method, status in [("GET", 200), ("HEAD", 200), ("POST", 405), ("DELETE", 405)]:
             async with http.request(method, node.url + path) as response:

@@ -1,13 +1,22 @@
-// Polls the service, and draws the verdict and the list of lanes.
+// Polls the service, draws the page, and follows what the viewer does.
 
+import { act, writing } from "./actions.js";
+import { address, linkTo, linkToSearch } from "./address.js";
+import { empty } from "./cards.js";
 import { html, show } from "./dom.js";
-import { clock, count, number, zone, zoneName } from "./format.js";
-import { absentLane, fullLane } from "./lane.js";
+import { clock, number, zone, zoneName } from "./format.js";
+import { foundJobs, keptJobs, liveJobs } from "./jobs.js";
+import { absentLane, overview, summary, tabs } from "./lane.js";
+import { Refused, view } from "./service.js";
+import { verdict } from "./verdict.js";
+import { workers } from "./workers.js";
 
 const REFRESH_MS = 500;
-const TIMEOUT_MS = 8000;
 const LISTED = 100;
 const SEARCHABLE_FROM = 7;
+const ROWS = [25, 100, 500];
+// A list keeps still for this long after the pointer has moved over it, so that a click hits its row.
+const STILL_MS = 1000;
 const RANK = { bad: 0, warn: 1, ok: 2, away: 3 };
 const SIGNS = { bad: "!", warn: "!", ok: "✓", away: "…" };
 const collator = new Intl.Collator("en", { numeric: true });
@@ -15,63 +24,70 @@ const element = (id) => document.getElementById(id);
 
 let node = null;
 let lanes = [];
-let detail = null;
+let shown = null; // the lane, the tab and the text that were last fetched, with what came
+let drawn = null;
+let rows = ROWS[0];
+let stillUntilMs = 0;
 let heardMs = null;
 let failure = null;
-let wake = () => {};
+let woken = false;
+let endSleep = () => {};
 
 // Until the viewer picks a lane, the page follows the most troubled one.
-const chosen = () => lanes.find((lane) => `#${lane.name}` === location.hash) ?? lanes[0];
+function chosen() {
+  const { lane } = address();
+  if (!lane) return lanes[0];
+  return lanes.find(({ name }) => name === lane) ?? { name: lane, level: "away", words: "Not open" };
+}
 
-async function ask(path) {
-  // An address that was opened with a password in it cannot be the base of a fetch.
-  const url = new URL(`internal/${path}`, location.origin + location.pathname);
-  const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-  if (response.status === 404 && path !== "lanes") return null;
-  if (!response.ok) throw new Error(`The service answers with status ${response.status}.`, { cause: response });
-  return response.json();
+const laneRows = (of) => of.lanes.map(([name, level, words, pending, owner]) => ({ name, level, words, pending, owner }));
+
+// Each node knows how its own lanes are doing, and only the names of the others.
+async function fetchLanes() {
+  const here = await view("lanes");
+  const byName = new Map(laneRows(here).map((lane) => [lane.name, lane]));
+  const peers = new Set([...byName.values()].map((lane) => lane.owner).filter((name) => name && name !== here.node));
+  for (const { value: peer } of await Promise.allSettled([...peers].map((name) => view("lanes", { node: name })))) {
+    if (!peer) continue;
+    for (const lane of laneRows(peer)) if (lane.pending !== null) byName.set(lane.name, lane);
+    const news = [peer.trouble, ...peer.notices].filter((text) => text && !here.notices.includes(text));
+    here.notices.push(...news.map((text) => `node ${peer.node}: ${text}`));
+    here.peers_noticed ||= news.length > 0;
+  }
+  node = here;
+  lanes = [...byName.values()].sort((a, b) => RANK[a.level] - RANK[b.level] || collator.compare(a.name, b.name));
+}
+
+async function fetchLane(row) {
+  const { tab, text } = address();
+  const path = `lanes/${encodeURIComponent(row.name)}`;
+  try {
+    const [lane, list] = await Promise.all([view(path), tab && view(`${path}/${tab}`, { text, most: rows })]);
+    Object.assign(row, { level: lane.level, words: lane.words, pending: lane.pending });
+    return { row, tab, text, lane, list };
+  } catch (error) {
+    if (!(error instanceof Refused)) throw error;
+    return { row, why: row.owner === null ? "No node runs this lane at present." : error.message };
+  }
 }
 
 async function refresh() {
   try {
-    node = await ask("lanes");
+    await fetchLanes();
     zone.offsetS = node.utc_offset_s;
-    lanes = node.lanes
-      .map(([name, level, words, pending, owner]) => ({ name, level, words, pending, owner }))
-      .sort((a, b) => RANK[a.level] - RANK[b.level] || collator.compare(a.name, b.name));
-    const lane = chosen();
-    detail = lane && lane.pending !== null ? await ask(`lanes/${lane.name}`) : null;
-    if (detail) Object.assign(lane, { level: detail.level, words: detail.words, pending: detail.pending });
+    writing.allowed = node.writes;
+    const row = chosen();
+    shown = row && (await fetchLane(row));
     [heardMs, failure] = [Date.now(), null];
   } catch (error) {
-    failure = error.cause instanceof Response ? error.message : "The service does not answer.";
+    failure = error instanceof Refused ? error.message : "The service does not answer.";
   }
 }
 
-function verdict() {
-  if (failure) {
-    const age = heardMs ? ` What you see is from ${clock(heardMs)}.` : "";
-    return ["bad", "Disconnected", `${failure}${age} Trying again.`];
-  }
-  if (node.trouble === "starting") return ["away", "Starting", "The service is reading its journal."];
-  if (node.trouble === "the broker is away") {
-    return ["bad", "The broker is away", "Nothing is dispatched until it is back. Accepted jobs are kept."];
-  }
-  if (node.trouble) return ["bad", "This node takes no jobs", node.trouble];
-  const at = (level) => lanes.filter((lane) => lane.level === level);
-  const [bad, paused, away] = [at("bad"), at("warn"), at("away")];
-  const troubled = [...bad, ...paused];
-  const named = troubled.slice(0, 3).map((lane) => `${lane.name}: ${lane.words.toLowerCase()}`);
-  if (troubled.length > 3) named.push(`and ${number(troubled.length - 3)} more`);
-  if (bad.length) {
-    return ["bad", `${count(bad.length, "lane needs", "lanes need")} attention`, named.join(" · ")];
-  }
-  if (paused.length) return ["warn", `${count(paused.length, "lane is", "lanes are")} paused`, named.join(" · ")];
-  const pending = lanes.reduce((sum, lane) => sum + (lane.pending ?? 0), 0);
-  const here = `${count(lanes.length - away.length, "lane")}, ${count(pending, "job")} pending, no miss in sight.`;
-  if (node.notices.length) return ["warn", "This node needs a look", here];
-  if (!away.length) return ["ok", "All is well", here];
-  return ["ok", "All is well on this node", `${here} ${count(away.length, "lane runs", "lanes run")} elsewhere.`];
+function banner() {
+  if (!failure) return verdict(node, lanes);
+  const age = heardMs ? ` What you see is from ${clock(heardMs)}.` : "";
+  return ["bad", "Disconnected", `${failure}${age} Trying again.`];
 }
 
 function drawList() {
@@ -82,12 +98,12 @@ function drawList() {
   const link = (lane) =>
     html(
       "a",
-      { href: `#${lane.name}`, class: lane.level, "aria-current": lane === current ? "true" : null },
+      { href: linkTo(lane.name), class: lane.level, "aria-current": lane === current ? "true" : null },
       html("b", {}, lane.name),
       html("span", { title: "pending jobs" }, lane.pending !== null && number(lane.pending)),
       html("small", {}, state(lane)),
     );
-  document.querySelector("nav").hidden = lanes.length < 2;
+  element("list").hidden = lanes.length < 2 && current === lanes[0];
   element("search").hidden = lanes.length < SEARCHABLE_FROM && !wanted;
   show(element("lanes"), found.slice(0, LISTED).map(link));
   show(
@@ -97,9 +113,33 @@ function drawList() {
   );
 }
 
+function tabContent({ lane, tab, text, list }) {
+  if (!tab) return overview(lane, element("tab").clientWidth);
+  if (tab === "live") return liveJobs(lane, list);
+  if (tab === "workers") return workers(lane, list);
+  return tab === "found" ? foundJobs(lane, text, list) : keptJobs(lane, tab, list);
+}
+
+function drawLane() {
+  const { row, why, lane, tab, text, list } = shown ?? {};
+  element("bar").hidden = !lane;
+  element("read-only").hidden = !lane || writing.allowed;
+  if (lane) {
+    show(element("summary"), summary(lane, node.cluster));
+    show(element("tabs"), tabs(lane, tab));
+  } else show(element("summary"), row ? absentLane(row, why) : html("section", { class: "card" }, empty("No lane is open yet.")));
+  const subject = JSON.stringify([row?.name, tab, text, rows]);
+  if (list && subject === drawn && Date.now() < stillUntilMs) return;
+  drawn = subject;
+  element("retrying").hidden = !(writing.allowed && list?.rows?.some((job) => job.kept));
+  element("longer").hidden = !list?.more || rows === ROWS.at(-1);
+  element("longest").hidden = !list?.more || rows !== ROWS.at(-1);
+  show(element("tab"), lane && tabContent(shown));
+}
+
 function draw() {
   if (!node && !failure) return;
-  const [level, headline, explanation] = verdict();
+  const [level, headline, explanation] = banner();
   element("verdict").className = level;
   show(element("sign"), SIGNS[level]);
   show(element("headline"), headline);
@@ -111,26 +151,60 @@ function draw() {
   show(element("clock"), `${clock(heardMs)} ${zoneName()}`);
   show(element("notices"), node.notices.map((text) => html("p", { class: "notice warn" }, text)));
   drawList();
-  const [lane, place] = [chosen(), element("lane")];
-  if (!lane) show(place, html("p", { class: "card empty" }, "No lane is open yet."));
-  else if (lane.pending === null) show(place, absentLane(lane));
-  else if (detail?.name === lane.name) show(place, fullLane(detail, place.clientWidth, node.cluster));
+  drawLane();
+}
+
+function wake() {
+  [woken, stillUntilMs] = [true, 0];
+  endSleep();
+}
+
+function follow() {
+  rows = ROWS[0];
+  element("find").value = address().text;
+  wake();
+}
+
+// The page must not turn to another lane while the viewer works on this one.
+function stay() {
+  if (shown && !address().lane) history.replaceState(null, "", linkTo(shown.row.name));
 }
 
 element("search").addEventListener("input", draw);
+element("lane").addEventListener("pointerdown", stay);
+element("lane").addEventListener("focusin", stay);
+element("lane").addEventListener("click", async ({ target }) => {
+  if (!target.dataset.item) return;
+  await act(target, element("deadline").value.trim());
+  wake();
+});
+element("tab").addEventListener("pointermove", () => (stillUntilMs = Date.now() + STILL_MS));
+element("finder").addEventListener("submit", (event) => {
+  event.preventDefault();
+  // An id may itself begin or end with a space, but that is far more often a slip in copying.
+  const text = element("find").value.trim();
+  location.hash = text ? linkToSearch(shown.row.name, text) : linkTo(shown.row.name);
+});
+element("longer").addEventListener("click", () => {
+  rows = ROWS.find((more) => more > rows) ?? rows;
+  wake();
+});
 addEventListener("resize", draw);
-addEventListener("hashchange", () => wake());
-document.addEventListener("visibilitychange", () => wake());
+addEventListener("hashchange", follow);
+document.addEventListener("visibilitychange", wake);
 
+follow();
 for (;;) {
+  woken = false;
   await refresh();
   try {
     draw();
   } catch (error) {
     reportError(error); // one view that cannot be drawn must not freeze the page
   }
+  if (woken) continue;
   await new Promise((resolve) => {
-    wake = resolve;
+    endSleep = resolve;
     setTimeout(resolve, document.hidden ? 10 * REFRESH_MS : REFRESH_MS);
   });
 }

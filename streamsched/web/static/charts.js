@@ -16,6 +16,11 @@ const FATES = {
 const distance = (origin, slot) => Number(BigInt(slot) - BigInt(origin));
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
+function ending(text, letters) {
+  const all = [...text];
+  return all.length > letters ? `…${all.slice(1 - letters).join("")}` : text;
+}
+
 function roundStep(least) {
   const power = 10 ** Math.floor(Math.log10(Math.max(least, 1)));
   return [1, 2, 5, 10].map((each) => each * power).find((each) => each >= least);
@@ -70,21 +75,24 @@ export function timeline(lane, width) {
   const last = Math.max(ahead, behind / 10);
 
   const letters = clamp(Math.max(...rows.map((job) => job.id.length)), 4, width < 500 ? 11 : 22);
-  const [left, right, top] = [letters * CHARACTER + 14, width - 8, 18];
+  const costed = rows.some((job) => job.cost !== "1");
+  const tagOf = (job) => [job.group, costed && `cost ${job.cost}`].filter(Boolean).join(" · ");
+  const tagLetters = Math.min(Math.max(...rows.map((job) => tagOf(job).length)), width < 500 ? 13 : 44);
+  const tagsLeft = letters * CHARACTER + 14;
+  const [left, right, top] = [tagsLeft + (tagLetters && tagLetters * CHARACTER + 14), width - 8, 18];
   const bottom = top + rows.length * ROW + 6;
   const axis = timeAxis(lane, lane.now, -behind, last, left, right);
 
   const row = (job, index) => {
     const y = top + 3 + (index + 0.5) * ROW;
     const [start, end] = [axis.x(job.release), axis.x(job.deadline)];
-    const name = [...job.id];
-    const label = name.length > letters ? `…${name.slice(1 - letters).join("")}` : job.id;
     const beyond = (x, way) => svg("path", { class: "edge", d: `M${x} ${y - 3}l${way * 4} 3l${way * -4} 3z` });
     return svg(
       "g",
       { class: job.fate },
-      svg("title", {}, explain(lane, job)),
-      svg("text", { class: "id", x: 0, y: y + 4 }, label),
+      svg("title", {}, explain(lane, job, tagOf(job))),
+      svg("text", { class: "id", x: 0, y: y + 4 }, ending(job.id, letters)),
+      tagLetters > 0 && svg("text", { class: "tag", x: tagsLeft, y: y + 4 }, ending(tagOf(job), tagLetters)),
       svg("rect", { class: "window", x: start, width: Math.max(end - start, 0), y: y - 4, height: 8, rx: 2 }),
       from(job.release) < -behind && beyond(left - 2, -1),
       from(job.deadline) > last && beyond(right + 2, 1),
@@ -117,11 +125,11 @@ function mark(job, axis, y) {
   return svg("rect", { class: "mark", x: axis.x(job.slot), width, y: y - 6, height: 12, rx: 3 });
 }
 
-function explain(lane, job) {
+function explain(lane, job, tag) {
   const at = (slot) => `${lane.slot_ns ? "" : "slot "}${moment(lane, slot)}`;
   const machine = lane.machines > 1 && job.machine !== null ? ` on machine ${job.machine}` : "";
   const fate = job.slot === null ? "waiting" : `${FATES[job.fate]} ${at(job.slot)}${machine}`;
-  return `${job.id}: ${fate}; released at ${at(job.release)}, due before ${at(job.deadline)}`;
+  return `${job.id}${tag && ` (${tag})`}: ${fate}; released at ${at(job.release)}, due before ${at(job.deadline)}`;
 }
 
 export function demand(lane, width) {

@@ -16,6 +16,8 @@ export const clock = (ms) => local(ms).slice(11, 19);
 
 export const day = (ms) => local(ms).slice(0, 10);
 
+export const when = (ms) => (day(ms) === day(Date.now()) ? clock(ms) : `${day(ms)} ${clock(ms)}`);
+
 export function zoneName() {
   const size = new Date(Math.abs(zone.offsetS) * 1000).toISOString().slice(11, 16);
   return zone.offsetS ? `UTC${zone.offsetS > 0 ? "+" : "-"}${size}` : "UTC";

@@ -1,58 +1,77 @@
-// The page's main part: one lane in full.
+// A lane's title and tabs, and the tab that gives an overview of it.
 
+import { button } from "./actions.js";
+import { linkTo, linkToSearch } from "./address.js";
+import { card, empty, key, note } from "./cards.js";
 import { demand, timeline } from "./charts.js";
 import { html } from "./dom.js";
-import { clock, count, day, duration, moment, number, short } from "./format.js";
+import { count, duration, moment, number, short, when } from "./format.js";
+import { historyCards } from "./history.js";
 
 const CARD_EDGES = 34;
 const GAP = 12;
 const stacked = matchMedia("(max-width: 900px)");
 
-const note = (text) => html("p", { class: "note" }, text);
-const empty = (text) => html("p", { class: "empty" }, text);
-const key = (kind, text) => html("span", { class: `key ${kind}` }, text);
-
-const card = (name, keys, ...content) =>
-  html("section", { class: "card" }, html("div", { class: "heading" }, html("h3", {}, name), html("div", { class: "keys" }, keys)), content);
-
 const tile = (name, value, detail, level = "") =>
   html("section", { class: `card ${level}` }, html("h3", {}, name), html("b", {}, value), note(detail));
 
-const title = ({ name, level, words }, facts) =>
+const title = ({ name, level, words }, facts, action) =>
   html(
     "div",
     { class: "title" },
     html("h2", {}, name),
     html("span", { class: `badge ${level}` }, words),
     html("span", { class: "facts" }, facts.filter(Boolean).join(" · ")),
+    action,
   );
 
-export function absentLane(row) {
-  const where = row.owner
-    ? `Node ${row.owner} owns this lane. Its dashboard has the details.`
-    : "No node runs this lane at present.";
-  return [title(row, []), html("section", { class: "card" }, empty(where))];
+export const absentLane = (row, why) => [title(row, []), html("section", { class: "card" }, empty(why))];
+
+export function summary(lane, cluster) {
+  const paced = lane.limits.length > 0;
+  const facts = [
+    lane.slot ? !paced && `${lane.slot} slots` : `${lane.clock} clock at slot ${lane.now}`,
+    paced && "paced by limits",
+    lane.machines && count(lane.machines, "machine"),
+    lane.ordered && "groups in order",
+    lane.max_unacked && `at most ${number(lane.max_unacked)} unanswered`,
+    `on overload: ${lane.overload}`,
+    lane.on_miss === "late" && "missed jobs run late",
+    cluster && `owned by ${lane.node}`,
+  ];
+  return [
+    title(lane, facts, lane.paused ? button("Resume", lane.name, { op: "resume" }) : button("Pause", lane.name, { op: "pause" })),
+    html("p", { class: `notice ${lane.paused ? "warn" : "away"}` }, lane.notice),
+  ];
 }
 
-export function fullLane(lane, width, cluster) {
-  const half = stacked.matches ? width : (width - GAP) / 2;
-  const paced = lane.limits.length > 0;
+export function tabs(lane, current) {
+  const tab = (name, label, size, level = "") =>
+    html(
+      "a",
+      { href: linkTo(lane.name, name), class: size ? level : "", "aria-current": name === current ? "page" : null },
+      label,
+      size !== null && html("span", {}, short(size)),
+    );
+  const kept = (state, label) => tab(state, label, lane.kept[state] ?? 0, "bad");
   return [
-    title(lane, [
-      lane.slot ? !paced && `${lane.slot} slots` : `${lane.clock} clock at slot ${lane.now}`,
-      paced && "paced by limits",
-      lane.machines && count(lane.machines, "machine"),
-      lane.ordered && "groups in order",
-      lane.max_unacked && `at most ${number(lane.max_unacked)} unanswered`,
-      `on overload: ${lane.overload}`,
-      lane.on_miss === "late" && "missed jobs run late",
-      cluster && `owned by ${lane.node}`,
-    ]),
-    html("p", { class: `notice ${lane.paused ? "warn" : "away"}` }, lane.notice),
+    tab("", "Overview", null),
+    tab("live", "Live", lane.pending + lane.awaiting_ack),
+    kept("failed", "Failed"),
+    kept("missed", "Missed"),
+    (lane.kept.shed > 0 || current === "shed") && kept("shed", "Shed"),
+    lane.pool && tab("workers", "Workers", lane.pool.workers),
+  ];
+}
+
+export function overview(lane, width) {
+  const half = (stacked.matches ? width : (width - GAP) / 2) - CARD_EDGES;
+  const [plan, alarms] = [timelineCard(lane, width - CARD_EDGES), alarmsCard(lane)];
+  const pair = (...cards) => html("div", { class: "pair" }, cards);
+  const hour = pair(historyCards(lane, half));
+  return [
     html("div", { class: "tiles" }, tiles(lane)),
-    paced
-      ? [html("div", { class: "pair" }, limitsCard(lane), alarmsCard(lane)), timelineCard(lane, width - CARD_EDGES)]
-      : [timelineCard(lane, width - CARD_EDGES), html("div", { class: "pair" }, demandCard(lane, half - CARD_EDGES), alarmsCard(lane))],
+    lane.limits.length ? [pair(limitsCard(lane), alarms), hour, plan] : [plan, pair(demandCard(lane, half), alarms), hour],
   ];
 }
 
@@ -147,10 +166,19 @@ function demandCard(lane, width) {
   );
 }
 
-function alarmsCard({ alarms }) {
+function alarmsCard({ name, alarms }) {
   if (!alarms.length) return card("Alarms", [], empty("None since the service started."));
-  const when = (ms) => (day(ms) === day(Date.now()) ? clock(ms) : `${day(ms)} ${clock(ms)}`);
-  const item = ({ ms, type, words }) =>
-    html("li", { class: type }, html("time", {}, html("b", {}, type), when(ms)), html("span", {}, words));
+  const item = ({ ms, type, words, id, times, since_ms: sinceMs }) =>
+    html(
+      "li",
+      { class: type },
+      html("time", {}, html("b", {}, type), when(ms)),
+      html(
+        "span",
+        {},
+        id ? html("a", { href: linkToSearch(name, id) }, words) : words,
+        times > 1 && html("small", {}, `and ${number(times - 1)} more like it since ${when(sinceMs)}`),
+      ),
+    );
   return card("Alarms", note("newest first"), html("ul", { class: "alarms", tabindex: 0 }, alarms.map(item)));
 }
