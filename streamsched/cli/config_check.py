@@ -5,10 +5,12 @@ from itertools import islice
 
 from streamsched import log
 from streamsched.engine.engine import Engine
+from streamsched.service.checks import check_start
 from streamsched.settings import credentials
 from streamsched.settings.broker import read_password
 from streamsched.settings.service import Settings
 from streamsched.settings.slips import find_slips
+from streamsched.web import check_access
 
 _LOGGED_SLIPS = 100
 
@@ -20,6 +22,8 @@ def log_slips(settings: Settings) -> None:
 
 def require_startable(settings: Settings) -> None:
     """Raise the error that a start on an empty data folder would."""
+    check_start(settings)
+    check_access(settings)
     read_password(settings)
     credentials.read_password(settings.cluster_password, settings.cluster_password_file, "cluster_")
     for prefix in ("", "cluster_"):

@@ -22,7 +22,16 @@ from streamsched.settings.addresses import join_address, split_address
 _SLOT_MS = 200
 _COMMANDS = ("lamp", "valve", "blind", "fan", "lock", "meter")
 # Of the STREAMSCHED_* variables only these apply, so the demo never joins a real service.
-_INHERITED = ("username", "password", "password_file", "allow_anonymous", "http_token", "prefix")
+_INHERITED = (
+    "username",
+    "password",
+    "password_file",
+    "allow_anonymous",
+    "http_token",
+    "http_write",
+    "http_payloads",
+    "prefix",
+)
 _INTRODUCTION = f"""\
 A radio can send one command every {_SLOT_MS} ms, and each command has a deadline.
 Now and then a burst asks for too much. Watch the warning come before the miss.

@@ -13,7 +13,17 @@ from streamsched.service import Settings, load_settings, serve
 from streamsched.settings.slips import find_slips
 from streamsched.text import printable
 
-_FLAGS = ("broker", "listen", "data", "http", "cluster", "node", "prefix", "log_format")
+_FLAGS = (
+    "broker",
+    "listen",
+    "data",
+    "http",
+    "http_write",
+    "cluster",
+    "node",
+    "prefix",
+    "log_format",
+)
 _SHOWN_LANES = 20
 
 
@@ -31,6 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", metavar="DIR", help="the journal (default streamsched-data)")
     parser.add_argument(
         "--http", metavar="HOST:PORT|off", help="dashboard and metrics (default 127.0.0.1:8080)"
+    )
+    parser.add_argument(
+        "--http-write",
+        action="store_const",
+        const=True,
+        help="let the dashboard and HTTP clients send jobs and change lanes",
     )
     parser.add_argument(
         "--cluster", metavar="nats://A,nats://B,...", help="keep the journal in JetStream"

@@ -45,6 +45,8 @@ def _unused_by_service(settings: Settings) -> Iterator[Slip]:
     if settings.broker or settings.cluster:
         cause = "it is for the embedded broker, which does not run beside `broker` or `cluster`"
         causes |= dict.fromkeys(("listen", "allow_anonymous", "embedded_sync"), cause)
+    if settings.http == "off":
+        causes |= dict.fromkeys(("http_write", "http_payloads"), '`http` is "off"')
     if not settings.cluster:
         keys = (key for key in all_tables()[0].fields if key.startswith("cluster_"))
         causes |= dict.fromkeys(keys, "`cluster` is not set, so this is a single node")

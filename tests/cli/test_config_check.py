@@ -63,6 +63,8 @@ def test_a_good_file_lists_its_lanes(check):
             '[[lanes.a.recurring]]\nid = "r"\ncron = "61 * * * *"',
             "recurring job 'r': cron: bad min",
         ),
+        ('http = "0.0.0.0:8080"', "set http_token"),
+        ('listen = "0.0.0.0:1883"', "or allow_anonymous"),
         ('username = "u"\npassword_file = "gone"', "cannot read password_file gone"),
         ('broker = "mqtts://localhost"\nca_file = "gone"', "cannot use ca_file gone"),
     ],
@@ -106,6 +108,7 @@ def test_a_mistake_names_its_cause(check, text, why):
         (rule("p/", "z"), "intake[0].topic", "for all that is under it"),
         (rule("p/a ", "z"), "intake[0].topic", "ends with a space"),
         ('broker = "localhost"\nlisten = "127.0.0.1:1"', "listen", "the embedded broker"),
+        ('http = "off"\nhttp_write = true', "http_write", "has no effect"),
         ('cluster_lease = "5s"', "cluster_lease", "a single node"),
     ],
 )
@@ -132,6 +135,11 @@ def test_a_likely_slip_loads_with_a_warning(check, text, setting, why):
 )
 def test_what_is_sound_gets_no_warning(check, text):
     assert check(text)[1].startswith("The settings are valid. ")
+
+
+def test_the_flag_for_http_writes_is_the_setting(capsys, check):
+    assert main(["serve", "--check", "--http", "off", "--http-write"]) == 0
+    assert "http_write: has no effect" in capsys.readouterr().err
 
 
 def test_no_shipped_config_has_a_slip():
