@@ -7,10 +7,22 @@ from heapq import heappop, heappush
 from operator import itemgetter
 
 from streamsched.core.calendar import Calendar
-from streamsched.core.lane import JobEntry, require_choice
+from streamsched.core.lane import JobEntry
+from streamsched.core.limits import Rates
 from streamsched.core.model import Dispatch, Job, OnMiss, Witness
 from streamsched.core.paced_batch import PacedBatch
-from streamsched.core.pacing import DEFAULT_MACHINES, RateSetting, calendar_for, rates_of
+from streamsched.core.pacing import (
+    DEFAULT_MACHINES,
+    CostRateSetting,
+    GroupsSetting,
+    PreferSetting,
+    RateSetting,
+    calendar_for,
+    preferences_of,
+    rates_of,
+    require_choice,
+)
+from streamsched.core.preference import Prefer
 from streamsched.core.scheduler import Scheduler
 
 
@@ -40,30 +52,55 @@ def solve(
     *,
     on_miss: OnMiss = "drop",
     rate: RateSetting = None,
-    cost_rate: RateSetting = None,
+    cost_rate: CostRateSetting = None,
     group_rate: RateSetting = None,
     ordered: bool = False,
+    groups: GroupsSetting = None,
+    prefer: PreferSetting = None,
 ) -> Solution:
     """Schedule jobs from slot 0 with the fewest misses possible. Ties go by the order given.
 
     With rates or ordered groups it follows a lane's dispatch rule, and another order may do better.
     """
     require_choice("on_miss", on_miss, OnMiss)
-    batch, rates = list(jobs), rates_of(rate, cost_rate, group_rate)
+    rates = rates_of(rate, cost_rate, group_rate, groups)
     calendar = calendar_for(machines, rates)
-    paced = PacedBatch(batch, calendar, rates, on_miss, ordered) if rates or ordered else None
+    return solve_under(list(jobs), calendar, rates, on_miss, ordered, preferences_of(prefer))
+
+
+def solve_under(
+    batch: Sequence[Job],
+    calendar: Calendar,
+    rates: Rates,
+    on_miss: OnMiss,
+    ordered: bool,
+    prefer: tuple[Prefer, ...],
+) -> Solution:
+    """`solve`, for a caller that has read a lane's settings already."""
+    paced = (
+        PacedBatch(batch, calendar, rates, on_miss, ordered, prefer) if rates or ordered else None
+    )
+    # The quick ways to run and to explain rely on strict deadline order in slots that are all open.
+    strict = calendar.always_open and not prefer
+    if paced:
+        events = paced.run()
+    elif strict:
+        events = _run(batch, calendar.machines, on_miss)
+    else:
+        scheduler = _with_all(batch, calendar, on_miss, prefer)
+        foretold, events = scheduler.overfull_window(), _run_out(scheduler)
     schedule: list[Dispatch] = []
     missed: list[Job] = []
-    for entry, slot, machine in paced.run() if paced else _run(batch, calendar.machines, on_miss):
+    for entry, slot, machine in events:
         if machine is None:
             missed.append(entry.job)
         else:
             schedule.append(Dispatch(entry.job, slot, machine, entry.late))
     witness = None
-    if missed:
-        witness = (
-            paced.witness() if paced else _witness(batch, schedule, missed[0], calendar.machines)
-        )
+    if missed and paced:
+        witness = paced.witness()
+    elif missed:
+        witness = _witness(batch, schedule, missed[0], calendar.machines) if strict else foretold
     return Solution(tuple(schedule), tuple(missed), len(batch) - len(missed), witness)
 
 
@@ -99,6 +136,20 @@ def _run(
         scheduler.place(entry)
         last = max(last, entry.release, entry.deadline)
     yield from scheduler.advance(last + len(jobs))
+
+
+def _with_all(
+    jobs: Sequence[Job], calendar: Calendar, on_miss: OnMiss, prefer: tuple[Prefer, ...]
+) -> Scheduler[JobEntry]:
+    scheduler: Scheduler[JobEntry] = Scheduler(calendar, on_miss=on_miss, prefer=prefer)
+    for order, job in enumerate(jobs):
+        scheduler.place(JobEntry(job, order))
+    return scheduler
+
+
+def _run_out(scheduler: Scheduler[JobEntry]) -> Iterator[tuple[JobEntry, int, int | None]]:
+    while (event := scheduler.next_event()) is not None:
+        yield from scheduler.advance(max(event, scheduler.now) + 1)
 
 
 def _all_on_time(windows: Sequence[tuple[int, int]], machines: int) -> bool:

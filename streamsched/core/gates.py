@@ -3,17 +3,24 @@
 Times are in any whole unit. A schedule counts in slots, and a wall lane in nanoseconds.
 """
 
+from collections.abc import Mapping
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 # This is later than any time in any unit, and more than any amount.
 NEVER = 1 << 80
+
+NamedCosts = Mapping[str, int]
 
 
 class Load(Protocol):
     """What a limit needs to know about a job."""
 
     @property
-    def cost(self) -> int: ...
+    def cost(self) -> int:
+        """With named costs, this is their sum."""
+
+    @property
+    def named_costs(self) -> NamedCosts | None: ...
 
     @property
     def group(self) -> str | None: ...
@@ -22,10 +29,22 @@ class Load(Protocol):
 class BareLoad(NamedTuple):
     cost: int = 1
     group: str | None = None
+    named_costs: NamedCosts | None = None
+
+
+def split_cost(cost: int | NamedCosts) -> tuple[int, dict[str, int] | None]:
+    """A cost as users give it, as a load's `cost` and `named_costs`."""
+    return (cost, None) if isinstance(cost, int) else (sum(cost.values()), dict(cost))
+
+
+def cost_in(job: Load, name: str | None) -> int:
+    """One of a job's named costs, or their sum. A plain number stands for every name."""
+    named = None if name is None else job.named_costs
+    return job.cost if name is None or named is None else named.get(name, 0)
 
 
 # No job asks less of a limit than this, so what holds it back holds back every job.
-LEAST_LOAD = BareLoad()
+LEAST_LOAD = BareLoad(1, None, {})
 
 L = TypeVar("L", bound=Load, contravariant=True)
 

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol
 
 from streamsched.core.calendar import Calendar
+from streamsched.core.gates import Load
 from streamsched.core.model import Witness
+from streamsched.core.preference import Preference
 from streamsched.core.queue import E
 
 
@@ -43,6 +45,7 @@ class Schedule(Protocol[E]):
     now: int  # the first slot that has not run
     # Whether every miss is proved as soon as it is unavoidable. If not, a later look may find more.
     proves_all: bool
+    preference: Preference[E] | None
 
     def __len__(self) -> int: ...
 
@@ -124,13 +127,16 @@ class Schedule(Protocol[E]):
     def lose(self, to: int) -> Loss:
         """Let the slots before `to` pass with nothing run."""
 
-    # What became of a job after its slot. Only limits and ordered groups depend on this.
+    # What became of a job after its slot. Only limits and groups depend on this.
 
-    def charge(self, slot: int, cost: int, group: str | None, jobs: int = 1) -> None:
-        """Count dispatches from before this schedule was made. Give these oldest first."""
+    def charge(self, slot: int, load: Load, jobs: int = 1) -> None:
+        """Count dispatches from before this schedule was made, roughly the oldest first."""
+
+    def correct(self, stated: Load, real: Load, slot: int) -> Iterator[None]:
+        """Count the real cost of a job that is counted in this slot, or a little before it."""
 
     def forget_charges(self) -> Iterator[None]:
-        """Forget every dispatch, so that the caller can `charge` them afresh."""
+        """Forget the dispatches that count from a known slot, to `charge` them afresh."""
 
     def hold(self, group: str, until: int) -> bool:
         """Keep a group back until a slot, at a cost that does not depend on its size.
@@ -138,8 +144,14 @@ class Schedule(Protocol[E]):
         Returns False if this schedule can only do that by queueing each job again.
         """
 
-    def occupy(self, entry: E) -> None:
+    def look_at_group(self, group: str) -> None:
+        """Note that a group has joined or left the `offline` groups."""
+
+    def occupy(self, entry: E, *, counts_from_answer: bool = False) -> None:
         """Note that a job from before this schedule was made still awaits its answer."""
+
+    def answered(self, entry: E, slot: int) -> None:
+        """A job that counts from its answer has been answered or taken back by this slot."""
 
     def delay(self, entry: E, slot: int) -> None:
         """Note that a job of the latest run really left in this later slot."""
@@ -148,7 +160,7 @@ class Schedule(Protocol[E]):
         """Note that a job of the latest run never left. This does not queue it again."""
 
     def finish(self, entry: E) -> None:
-        """Note that a dispatched job has ended, so that its ordered group may go on."""
+        """Note that a dispatched job has ended, so that its group may go on."""
 
     # Questions that change nothing
 

@@ -1,7 +1,7 @@
 """A lane to drive by hand."""
 
+from collections.abc import Mapping
 from itertools import count
-from typing import get_args
 
 from streamsched.core.interface import Loss, Schedule
 from streamsched.core.model import (
@@ -18,9 +18,14 @@ from streamsched.core.model import (
 )
 from streamsched.core.pacing import (
     DEFAULT_MACHINES,
+    CostRateSetting,
+    GroupsSetting,
+    PreferSetting,
     RateSetting,
     calendar_for,
+    preferences_of,
     rates_of,
+    require_choice,
     require_sendable,
 )
 from streamsched.core.queue import Entry
@@ -39,16 +44,16 @@ class JobEntry(Entry):
 
     @property
     def cost(self) -> int:
-        return self.job.cost
+        cost = self.job.cost
+        return cost if isinstance(cost, int) else sum(cost.values())
+
+    @property
+    def named_costs(self) -> Mapping[str, int] | None:
+        return None if isinstance(cost := self.job.cost, int) else cost
 
     @property
     def group(self) -> str | None:
         return self.job.group
-
-
-def require_choice(name: str, value: str, choices: object) -> None:
-    if value not in get_args(choices):
-        raise ValueError(f"{name} must be one of {get_args(choices)}, not {value!r}")
 
 
 class Lane:
@@ -61,20 +66,29 @@ class Lane:
         on_miss: OnMiss = "drop",
         overload: OverloadPolicy = "warn",
         rate: RateSetting = None,
-        cost_rate: RateSetting = None,
+        cost_rate: CostRateSetting = None,
         group_rate: RateSetting = None,
         ordered: bool = False,
+        groups: GroupsSetting = None,
+        prefer: PreferSetting = None,
     ) -> None:
         """With any of the rates, `machines` has no bound unless it is given."""
         require_choice("on_miss", on_miss, OnMiss)
         require_choice("overload", overload, OverloadPolicy)
-        self._rates = rates = rates_of(rate, cost_rate, group_rate)
+        self._rates = rates = rates_of(rate, cost_rate, group_rate, groups)
         self._reads_cost_and_group = bool(rates or ordered)
-        calendar = calendar_for(machines, rates)
+        calendar, preferences = calendar_for(machines, rates), preferences_of(prefer)
         self._scheduler: Schedule[JobEntry] = (
-            RateScheduler(calendar, rates, on_miss=on_miss, overload=overload, ordered=ordered)
+            RateScheduler(
+                calendar,
+                rates,
+                on_miss=on_miss,
+                overload=overload,
+                ordered=ordered,
+                prefer=preferences,
+            )
             if rates or ordered
-            else Scheduler(calendar, on_miss=on_miss, overload=overload)
+            else Scheduler(calendar, on_miss=on_miss, overload=overload, prefer=preferences)
         )
         # Warnings that came up in a call which returns no events.
         self._untold: list[Event] = []

@@ -1,5 +1,6 @@
 """What a library user hands to a lane, and the events that come back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,7 +17,7 @@ class Job:
     deadline: int
     priority: int = 0
     payload: Any = None
-    cost: int = 1
+    cost: int | Mapping[str, int] = 1
     group: str | None = None
 
 
@@ -37,9 +38,11 @@ class RateWitness(Witness):
     To recount it, take the pending jobs that are not late, have `max(release, now) >= start` and
     `deadline <= end`, and belong to `group` if it is set; and the arrival, if it was refused or
     shed. `jobs` is their number. `cost` is the sum of their costs, and is set for a `cost_rate`.
+    If the limit names a cost, it is the sum of only that one.
     Then, after the past dispatches (of that group), send as much as `limit` allows in each open
     slot from `start` up to `end`, less any margin. That total is `capacity`, and it is below
-    `cost`, or else `jobs`.
+    `cost`, or else `jobs`. A job that counts from its answer, and has had none, is taken to be
+    answered now.
 
     Where only several limits together prove it, `limit` joins their names with " and ", and with
     a blackout inside the window `capacity` may then be above the recount. In a window that starts

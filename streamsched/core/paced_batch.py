@@ -4,29 +4,38 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from streamsched.core.calendar import Calendar
+from streamsched.core.gates import cost_in
 from streamsched.core.lane import JobEntry
 from streamsched.core.limits import Rates
 from streamsched.core.model import Job, OnMiss, RateWitness, Witness
 from streamsched.core.pacing import require_sendable
+from streamsched.core.preference import Prefer
 from streamsched.core.rates import RateScheduler
 
 
 class PacedBatch:
     def __init__(
-        self, jobs: Sequence[Job], calendar: Calendar, rates: Rates, on_miss: OnMiss, ordered: bool
+        self,
+        jobs: Sequence[Job],
+        calendar: Calendar,
+        rates: Rates,
+        on_miss: OnMiss,
+        ordered: bool,
+        prefer: tuple[Prefer, ...],
     ) -> None:
         for job in jobs:
             require_sendable(job, rates)
         self._jobs, self._calendar, self._rates = jobs, calendar, rates
-        self._on_miss, self._ordered = on_miss, ordered
-        # A job is queued only at its release. In an ordered group it is queued at once, because
-        # its deadline already makes the jobs ahead of it more urgent.
-        self._wakes = [0 if ordered else max(0, min(job.release, job.deadline)) for job in jobs]
+        self._on_miss, self._ordered, self._prefer = on_miss, ordered, prefer
+        # A job is queued only at its release, unless its deadline matters before that. It does in
+        # an ordered group, and where a preferred job may go first.
+        at_once = ordered or bool(prefer)
+        self._wakes = [0 if at_once else max(0, min(job.release, job.deadline)) for job in jobs]
         self._arrivals = sorted(range(len(jobs)), key=self._wakes.__getitem__)
 
     def run(self) -> Iterator[tuple[JobEntry, int, int | None]]:
         """Yield job, slot and machine. The machine is None for a miss."""
-        scheduler = self._scheduler(foresee=False)
+        scheduler = self._scheduler(foresee=bool(self._prefer))
         for order in self._arrivals:
             entry = JobEntry(self._jobs[order], order)
             if self._wakes[order] > scheduler.now:
@@ -52,6 +61,7 @@ class PacedBatch:
             self._rates,
             on_miss=self._on_miss,
             ordered=self._ordered,
+            prefer=self._prefer,
             foresee=foresee,
         )
 
@@ -77,5 +87,8 @@ class PacedBatch:
         if isinstance(witness, RateWitness):
             later = [job for job in later if witness.group in (None, job.group)]
             if witness.cost is not None:
-                witness = replace(witness, cost=witness.cost + sum(job.cost for job in later))
+                named = str(witness.limit).split(" and ")
+                name = next(each.cost_name for each in self._rates.cost if each.name in named)
+                more = sum(cost_in(JobEntry(job, 0), name) for job in later)
+                witness = replace(witness, cost=witness.cost + more)
         return replace(witness, jobs=witness.jobs + len(later))

@@ -12,7 +12,9 @@ from typing import Any, Generic, TypeVar
 
 from sortedcontainers import SortedList
 
+from streamsched.core.gates import NamedCosts
 from streamsched.core.gradual import empty_gradually
+from streamsched.core.preference import Preference
 from streamsched.core.seats import Claim
 
 _TOLERATED_STALE_NODES = 1024
@@ -40,6 +42,10 @@ class Entry(Claim):
         return 1
 
     @property
+    def named_costs(self) -> NamedCosts | None:
+        return None
+
+    @property
     def group(self) -> str | None:
         return None
 
@@ -62,9 +68,19 @@ E = TypeVar("E", bound=Entry)
 
 
 class EdfQueue(Generic[E]):
-    __slots__ = ("_aiming", "_late", "_ready", "_size", "_swept", "_waiting", "deadlines")
+    __slots__ = (
+        "_aiming",
+        "_late",
+        "_preference",
+        "_ready",
+        "_size",
+        "_swept",
+        "_waiting",
+        "deadlines",
+    )
 
-    def __init__(self, *, ranked: bool = False) -> None:
+    def __init__(self, *, ranked: bool = False, preference: Preference[E] | None = None) -> None:
+        self._preference = preference  # It is told which jobs are released.
         # A heap cannot say which deadline has a given rank, so this list is kept on request.
         self.deadlines: SortedList[int] | None = SortedList() if ranked else None
         self._waiting: list[tuple[int, int, E]] = []
@@ -173,11 +189,15 @@ class EdfQueue(Generic[E]):
     def _count_out(self, entry: E) -> None:
         entry.node = None
         self._size -= 1
+        if self._preference:
+            self._preference.discard(entry)
         if self.deadlines is not None and not entry.late:
             self.deadlines.remove(entry.deadline)
 
     def _make_ready(self, entry: E) -> None:
         entry.node = node = (entry.deadline, entry.order, entry)
+        if self._preference:
+            self._preference.add(entry)
         if entry.late:
             heappush(self._late, node)
             return

@@ -1,13 +1,15 @@
 """A slot lane's decisions: who is admitted, who runs in each slot, and who has missed."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain, islice, takewhile
 from typing import cast
 
 from streamsched.core.calendar import Calendar
 from streamsched.core.foresight import Foresight
+from streamsched.core.gates import Load
 from streamsched.core.interface import Conflict, Loss, Schedule, Wait
 from streamsched.core.model import OnMiss, OverloadPolicy, Witness
+from streamsched.core.preference import Prefer, Preference
 from streamsched.core.queue import E, EdfQueue, Entry
 
 _RELEASED_A_PIECE = 128
@@ -30,10 +32,12 @@ class Scheduler(Schedule[E]):
         margin: int = 0,
         foresee: bool = True,
         ranked: bool = False,
+        prefer: Collection[Prefer] = (),
     ) -> None:
         self.calendar = calendar
         self.now = now
-        self.queue: EdfQueue[E] = EdfQueue(ranked=ranked)
+        self.preference: Preference[E] | None = Preference(prefer) if prefer else None
+        self.queue: EdfQueue[E] = EdfQueue(ranked=ranked, preference=self.preference)
         self._on_miss = on_miss
         self._overload = overload
         # The first foresight proves misses. With a margin, a second one decides on arrivals.
@@ -171,13 +175,14 @@ class Scheduler(Schedule[E]):
     def run(
         self, to: int, room: int | None = None, unready: Callable[[E], bool] | None = None
     ) -> Iterator[E]:
-        queue, machines = self.queue, self.calendar.machines
+        queue, machines, preference = self.queue, self.calendar.machines, self.preference
         event = self.now if self.is_routine() else self.next_event()
         if event is None or event > self.now:
             self._move(to if event is None else min(event, to))
             return
         for _ in range(machines if room is None else min(machines, room)):
-            if not ((unready or queue.has_aims()) and (entry := self._out_of_turn(unready))):
+            may_jump = preference or unready or queue.has_aims()
+            if not (may_jump and (entry := self._out_of_turn(unready))):
                 if (entry := queue.pop()) is None:
                     break
                 if unready and unready(entry):
@@ -185,14 +190,19 @@ class Scheduler(Schedule[E]):
                 if not entry.late:
                     for foresight in self._foresights:
                         foresight.run(entry)
+            if preference:
+                preference.went(entry)
             yield entry
         if room is None or room >= machines or not queue.has_released():
             self._move(self.now + 1)
         elif (loss := self.lose(self.now + 1)).misses:
             self._unreported = loss
 
-    def charge(self, slot: int, cost: int, group: str | None, jobs: int = 1) -> None:
+    def charge(self, slot: int, load: Load, jobs: int = 1) -> None:
         pass
+
+    def correct(self, stated: Load, real: Load, slot: int) -> Iterator[None]:
+        return iter(())
 
     def forget_charges(self) -> Iterator[None]:
         return iter(())
@@ -200,7 +210,13 @@ class Scheduler(Schedule[E]):
     def hold(self, group: str, until: int) -> bool:
         return False  # The matching is exact only if it knows the release of every job.
 
-    def occupy(self, entry: E) -> None:
+    def look_at_group(self, group: str) -> None:
+        pass
+
+    def occupy(self, entry: E, *, counts_from_answer: bool = False) -> None:
+        pass
+
+    def answered(self, entry: E, slot: int) -> None:
         pass
 
     def delay(self, entry: E, slot: int) -> None:
@@ -226,6 +242,8 @@ class Scheduler(Schedule[E]):
         found = _first(chain(queue.by_deadline(), queue.by_lateness()), most)
         if queue.has_aims():
             found += _first(queue.by_aim(), most)
+        if self.preference:
+            found += self.preference.upcoming(most)
         if (release := queue.next_release()) is not None and release < until:
             soon = takewhile(lambda each: not each or each.release < until, queue.by_release())
             found += _first(soon, most)
@@ -238,6 +256,8 @@ class Scheduler(Schedule[E]):
         return self.queue.by_release()
 
     def dismantle(self) -> Iterator[None]:
+        if self.preference:
+            yield from self.preference.dismantle()
         yield from self.queue.dismantle()
         for foresight in self._foresights:
             yield from foresight.dismantle()
@@ -277,9 +297,14 @@ class Scheduler(Schedule[E]):
         return self._foresights[0].add(entry)
 
     def _out_of_turn(self, unready: Callable[[E], bool] | None) -> E | None:
-        """Choose a job with an earlier aim than the most urgent, or any if that is unready."""
-        queue = self.queue
-        if (first := queue.peek()) is None:
+        """Choose a job that is preferred to the most urgent, or has an earlier aim.
+
+        Any job will do if the most urgent is unready.
+        """
+        queue, first = self.queue, self.queue.peek()
+        if self.preference and (preferred := self._preferred(self.preference, first, unready)):
+            return None if preferred is first else preferred
+        if first is None:
             return None
         blocked = unready is not None and unready(first)
         rivals: Iterable[E] = ()
@@ -296,6 +321,23 @@ class Scheduler(Schedule[E]):
         may_swap = blocked or first.aim is not None
         for rival in islice(ready, _JUMPS_TRIED):
             if self._jump(rival, may_swap=may_swap):
+                return rival
+        return None
+
+    def _preferred(
+        self, preference: Preference[E], first: E | None, unready: Callable[[E], bool] | None
+    ) -> E | None:
+        """The most preferred job that may go. It leaves the queue, unless it is the `first`."""
+        for rival in preference.first(_JUMPS_TRIED):
+            if (unready and unready(rival)) or (rival.late and first):
+                continue
+            if rival is first:
+                return rival
+            if rival.late:
+                self.queue.remove(rival)
+                return rival
+            keep_up = preference.caution.workers_keep_up(self, rival.deadline)
+            if keep_up and self._jump(rival, may_swap=False):
                 return rival
         return None
 

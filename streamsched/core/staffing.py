@@ -29,16 +29,19 @@ class RunTimes:
 
     def __init__(self) -> None:
         self._samples: deque[int] = deque(maxlen=_SAMPLES)
+        self._sum = 0
 
     def __bool__(self) -> bool:
         return bool(self._samples)
 
     def add(self, length: int) -> None:
-        self._samples.append(max(1, length))
+        samples, length = self._samples, max(1, length)
+        self._sum += length - (samples[0] if len(samples) == _SAMPLES else 0)
+        samples.append(length)
 
     @property
     def mean(self) -> float:
-        return sum(self._samples) / len(self._samples)
+        return self._sum / len(self._samples)
 
     def estimate(
         self, times_left: Sequence[tuple[int, int]], capacity: int, busy: int, lost: int

@@ -23,7 +23,7 @@ class Witness(Model):
     capacity: int
     margin: int | None = Field(None, description="Spare slots left out of `capacity`.")
     limit: str | None = Field(None, description="On a rate lane; `capacity` is in its unit.")
-    cost: int | None = Field(None, description="The sum of the jobs' costs, for a `cost_rate`.")
+    cost: int | None = Field(None, description="The jobs' sum of the cost that `limit` counts.")
     group: str | None = Field(None, description="Whose jobs these are, for a `group_rate`.")
     start_time: AwareDatetime | None = None
     end_time: AwareDatetime | None = None
@@ -42,7 +42,8 @@ class ListedJob(Model):
     deadline: AwareDatetime | None = None
     key: str | None = None
     group: str | None = None
-    cost: int = 1
+    cost: int | dict[str, int] = 1
+    topic: str | None = Field(None, description="The topic that a plain message came in on.")
     recurring: str | None = None
     forward_to: str | None = None
     maybe_dispatched: bool = False
@@ -116,7 +117,8 @@ class JobMessage(LaneMessage):
     recurring: str | None = None
     forward_to: str | None = None
     group: str | None = None
-    cost: int = 1
+    cost: int | dict[str, int] = 1
+    topic: str | None = Field(None, description="The topic that a plain message came in on.")
     maybe_dispatched: bool = Field(False, description="An earlier attempt may have got through.")
     maybe_stale: bool = Field(
         False, description="It may have waited at the broker for longer than its span."
@@ -239,8 +241,8 @@ class Wait(Model):
     """What the most urgent job is waiting for."""
 
     reason: str = Field(
-        description="A limit, or paused, held, max_unacked, no_worker, workers, blackout, "
-        "release, order or slot."
+        description="A limit, or paused, held, max_unacked, group_max_unacked, no_worker, "
+        "workers, offline, blackout, release, order, prefer or slot."
     )
     until_slot: int | None = None
     until: AwareDatetime | None = None

@@ -1,20 +1,55 @@
 """What producers, workers and operators send."""
 
+import re
+from functools import partial
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, WithJsonSchema
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from streamsched.protocol.topics import check_level
 
 MAX_MACHINES = 100_000
 MAX_CAPACITY = 10_000
+COST_NAME = r"[A-Za-z][A-Za-z0-9_-]{0,31}"
+
+_MOST_COST = 2**53
+_MOST_COST_NAMES = 8
+
+
+def _check_cost(least: int, cost: object) -> int | dict[str, int]:
+    if type(cost) is int and least <= cost <= _MOST_COST:
+        return cost
+    example = '{"input": 1200, "output": 300}'
+    if not isinstance(cost, dict):
+        raise ValueError(f"must be a whole number from {least} to 2^53, or named as in {example}")
+    if not 1 <= len(cost) <= _MOST_COST_NAMES:
+        raise ValueError(f"must have 1 to {_MOST_COST_NAMES} names, as in {example}")
+    for name, amount in cost.items():
+        if not re.fullmatch(COST_NAME, name):
+            raise ValueError(f"a name must be up to 32 letters, digits, _ and -, as in {example}")
+        if type(amount) is not int or not 0 <= amount <= _MOST_COST:
+            raise ValueError(f"{name} must be a whole number from 0 to 2^53, as in {example}")
+    if sum(cost.values()) < least:
+        raise ValueError(f"must not be 0 under every name; give an estimate, as in {example}")
+    return cost
+
+
+def _cost_schema(least: int) -> WithJsonSchema:
+    amounts = {"type": "integer", "minimum": 0, "maximum": _MOST_COST}
+    named = {"type": "object", "additionalProperties": amounts, "maxProperties": _MOST_COST_NAMES}
+    return WithJsonSchema({"anyOf": [{**amounts, "minimum": least}, named]})
+
 
 Text = Annotated[str, Field(min_length=1)]
 Level = Annotated[str, AfterValidator(check_level)]
 KeptState = Literal["failed", "missed", "shed"]
 Priority = Annotated[int, Field(ge=-(2**31), lt=2**31)]
 Machines = Annotated[int, Field(ge=1, le=MAX_MACHINES)]
-Cost = Annotated[int, Field(ge=1, le=2**53)]
+Cost = Annotated[int, Field(ge=1, le=_MOST_COST)]
+StatedCost = Annotated[
+    int | dict[str, int], PlainValidator(partial(_check_cost, 1)), _cost_schema(1)
+]
+RealCost = Annotated[int | dict[str, int], PlainValidator(partial(_check_cost, 0)), _cost_schema(0)]
 Rates = Annotated[
     Any,
     WithJsonSchema({"type": ["string", "array"], "items": {"type": "string"}}),
@@ -59,7 +94,7 @@ class Cargo(Request):
     encoding: Encoding | None = None
     retain: bool = False
     qos: Annotated[int, Field(ge=0, le=1)] = 1
-    cost: Cost = 1
+    cost: StatedCost = 1
     group: Text | None = None
     reply_to: Level | None = Field(None, description="Its end is told on `results/<reply_to>`.")
 
@@ -89,7 +124,7 @@ class Amend(Timed):
     op: Literal["amend"]
     id: Text
     priority: Priority | None = None
-    cost: Cost | None = None
+    cost: StatedCost | None = None
     payload: Any = None
 
 
@@ -170,6 +205,7 @@ class Ack(FromWorker):
     attempt: Annotated[int, Field(ge=1)] | None = None
     detail: str | None = None
     result: Any = None
+    cost: RealCost | None = Field(None, description="It replaces the job's estimate in the limits.")
     final: bool = Field(False, description="The failure allows no retry.")
     retry_in: Span = None
     hold: Literal["group", "lane"] | None = Field(
@@ -214,14 +250,25 @@ class Resume(Request):
 
 
 class Configure(Request):
-    """Changes a lane's capacity."""
+    """Changes a lane's capacity, its limits, or who goes first."""
 
     op: Literal["configure"]
     machines: Machines | None = None
     slot: Span = None
     rate: Rates = None
-    cost_rate: Rates = None
+    cost_rate: Annotated[Any, WithJsonSchema({"type": ["string", "array", "object"]})] = Field(
+        None, description="As `rate`, or an object with such limits for each named cost."
+    )
     group_rate: Rates = None
+    group_max_unacked: Annotated[int, Field(ge=0)] | None = Field(None, description="0 for none.")
+    groups: dict[str, Any] | None = Field(
+        None, description="For each pattern, its `rate` and `max_unacked`. It replaces them all."
+    )
+    timezone: str | None = None
+    count_from: Literal["dispatch", "answer"] | None = None
+    prefer: Annotated[Any, WithJsonSchema({"type": ["string", "array"]})] = Field(
+        None, description="priority, turns, or a list of them; an empty list for neither."
+    )
 
 
 # For each inbound channel, the request that each `op` names; None is an item with no `op`.

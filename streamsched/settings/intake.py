@@ -184,10 +184,3 @@ def _check_topics(prefix: str, name: str, rule: IntakeRule) -> None:
                 raise ValueError(f"{name}: {setting}: {error}") from None
     if any(topics.overlap(each, f"{prefix}/#") for each in rule.filters()):
         raise ValueError(f"{name} would take in streamsched's own topics, under {prefix}/")
-
-
-def check_together(prefix: str, rules: Iterable[tuple[str, IntakeRule, bool]]) -> None:
-    lanes: dict[str, list[IntakeRule]] = {}
-    for name, rule, _ in rules:
-        lanes.setdefault(name.split(".")[1], []).append(rule)
-    check_intake(prefix, lanes)

@@ -12,10 +12,11 @@ from pydantic import (
     Field,
     PlainValidator,
     TypeAdapter,
+    ValidationError,
     model_validator,
 )
 
-from streamsched.core.limits import UNBOUNDED_MACHINES
+from streamsched.core.limits import UNBOUNDED_MACHINES, Rates
 from streamsched.core.model import OnMiss, OverloadPolicy
 from streamsched.protocol import topics
 from streamsched.protocol.limits import Limits, SettingsModel, duration
@@ -26,10 +27,27 @@ from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS
 from streamsched.settings import rates
 from streamsched.settings.blackouts import Blackout
 from streamsched.settings.home_assistant import HomeAssistant
-from streamsched.settings.intake import IntakeRule, OnStale, check_together
+from streamsched.settings.intake import IntakeRule, OnStale, check_intake, subscriptions
+from streamsched.settings.pacing import MaxUnacked, PacingSettings, not_boolean
 
 Name = Annotated[str, AfterValidator(topics.check_name)]
-RateList = Annotated[tuple[str, ...], BeforeValidator(rates.as_list)]
+# The settings of a lane that can change while it runs.
+LIVE_SETTINGS = (
+    *PacingSettings.model_fields,
+    "machines",
+    "slot_ns",
+    "on_miss",
+    "overload",
+    "margin",
+    "blackouts",
+    "default_deadline_in",
+    "max_attempts",
+    "max_unacked",
+    "retry_backoff",
+    "on_stale",
+    "forward_expiry",
+    "keep_failed_ns",
+)
 _MOST_RULES = 256
 _HORIZON_SLOTS: TypeAdapter[int] = TypeAdapter(Annotated[int, Field(ge=1, le=100_000)])
 
@@ -50,12 +68,6 @@ def _lease(value: object) -> int:
     return lease_ns
 
 
-def _not_boolean(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("must be a whole number")
-    return value
-
-
 def _horizon(value: object) -> int | str:
     """A number of slots, or a span with a unit."""
     if isinstance(value, str) and not value.strip().isdigit():
@@ -74,10 +86,10 @@ def _check_pattern(pattern: str) -> str:
     return pattern
 
 
-class LaneSettings(SettingsModel):
+class LaneSettings(PacingSettings):
     clock: Literal["wall", "stream", "manual"] = "wall"
     slot_ns: Annotated[int, BeforeValidator(slot_length)] = duration("slot", "100ms")
-    machines: Annotated[Machines, BeforeValidator(_not_boolean)] = 1
+    machines: Annotated[Machines, BeforeValidator(not_boolean)] = 1
     on_miss: OnMiss = "drop"
     overload: OverloadPolicy = "warn"
     margin: Annotated[int, Field(ge=0, le=1_000_000)] = 0
@@ -90,10 +102,7 @@ class LaneSettings(SettingsModel):
     horizon: Annotated[int | str, PlainValidator(_horizon)] = 600
     blackouts: tuple[Blackout, ...] = ()
     recurring: tuple[Recur, ...] = ()
-    rate: RateList = ()
-    cost_rate: RateList = ()
-    group_rate: RateList = ()
-    max_unacked: Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)] | None = None
+    max_unacked: MaxUnacked | None = None
     ordered: bool = False
     intake: Annotated[tuple[IntakeRule, ...], Field(max_length=_MOST_RULES)] = ()
     home_assistant: HomeAssistant | None = None
@@ -116,6 +125,23 @@ class LaneSettings(SettingsModel):
     def timebase(self) -> Timebase:
         return Timebase(True, self.slot_ns) if self.clock == "wall" else Timebase(False)
 
+    @property
+    def hears_availability(self) -> bool:
+        return any(rule.online_topic for rule in self.intake)
+
+    def changed(self, values: dict[str, Any]) -> Self:
+        """A copy with other values. Only those of `PacingSettings` may be as people write them."""
+        given = {name: values[name] for name in PacingSettings.model_fields if name in values}
+        try:
+            pacing = PacingSettings.model_validate(given)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            cause = problem["msg"].removeprefix("Value error, ")
+            raise ValueError(f"{'.'.join(map(str, problem['loc']))[:300]}: {cause}") from None
+        copy = self.model_copy(update=values | {name: getattr(pacing, name) for name in given})
+        copy.check()
+        return copy
+
     @model_validator(mode="before")
     @classmethod
     def _take_rate_defaults(cls, values: Any) -> Any:
@@ -125,7 +151,7 @@ class LaneSettings(SettingsModel):
         if values.get("pool") and values.get("dispatch_per_machine"):
             raise ValueError("dispatch_per_machine: a pool has a topic for each worker instead")
         only_workers = values.get("pool") and "slot" not in values and "machines" not in values
-        if not (only_workers or any(values.get(name) for name in rates.SETTINGS)):
+        if not (only_workers or _names_a_rate(values)):
             return values
         if values.get("dispatch_per_machine") and "machines" not in values:
             raise ValueError("dispatch_per_machine: on a rate lane it needs machines")
@@ -135,35 +161,66 @@ class LaneSettings(SettingsModel):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
+        self.check()
+        return self
+
+    def check(self) -> None:
+        """Raise a ValueError if some settings do not go together."""
         timebase = self.timebase()
         for name in ("default_deadline_in", "ack_timeout"):
             if (value := getattr(self, name)) is not None:
                 _check(name, partial(_positive, timebase, value))
         for number, blackout in enumerate(self.blackouts):
             _check(f"blackouts[{number}]", partial(blackout.slots, timebase, 0, 0))
-        for name in rates.SETTINGS:
-            for text in getattr(self, name):
-                _check(name, partial(rates.read_limit, name, text, wall=timebase.wall))
+        self._check_answers(self.rates(1 if timebase.wall else None))
         for number, rule in enumerate(self.intake):
             if (span := self.deadline_of(rule)) is None:
                 raise ValueError(f"intake[{number}]: needs deadline_in, or default_deadline_in")
             _check(f"intake[{number}].deadline_in", partial(_positive, timebase, span))
+            if rule.reply_topic and (self.ack_timeout is None or self.pool):
+                raise ValueError(
+                    f"intake[{number}].reply_topic: needs a lane that is no pool, and has "
+                    'ack_timeout to say how long a reply may take, as in ack_timeout = "10s"'
+                )
         for span in self.retry_backoff:
             _check("retry_backoff", partial(timebase.span, span))
-        for name in ("max_unacked", "retry_backoff"):
-            if getattr(self, name) and not self.expects_answers:
-                raise ValueError(f"{name}: needs ack_timeout or pool, or else no worker answers")
         if self.pool and not timebase.wall:
             raise ValueError('pool: needs clock = "wall", since leases run on real time')
         if "lease_ns" in self.model_fields_set and not self.pool:
             raise ValueError("lease: needs pool = true")
         if isinstance(self.horizon, str) and not timebase.wall:
             raise ValueError("horizon: must be a whole number of slots on this lane")
-        if self.margin and (self.overload == "warn" or not timebase.wall):
-            raise ValueError('margin: needs a wall lane with overload = "reject" or "shed"')
+        if self.margin and not (timebase.wall and (self.overload != "warn" or self.prefer)):
+            raise ValueError(
+                'margin: needs a wall lane with overload = "reject" or "shed", or prefer'
+            )
         if len({each.id for each in self.recurring}) < len(self.recurring):
             raise ValueError("recurring: two jobs have the same id")
-        return self
+
+    def _check_answers(self, limits: Rates) -> None:
+        cap = "group_max_unacked" if self.group_max_unacked else "max_unacked in groups"
+        # With these, when a job can go depends on answers, which no proof can foresee.
+        unforeseeable = {
+            'count_from = "answer"': self.count_from == "answer",
+            cap: limits.caps_groups,
+        }
+        needing = {"max_unacked": self.max_unacked, "retry_backoff": self.retry_backoff}
+        for name, is_set in (needing | unforeseeable).items():
+            if is_set and not self.expects_answers:
+                raise ValueError(f"{name}: needs ack_timeout or pool, or else no worker answers")
+        for name, is_set in (unforeseeable | {"online_topic": self.hears_availability}).items():
+            if is_set and self.overload == "reject":
+                raise ValueError(
+                    f'overload: "reject" cannot keep its promise with {name}, because the lane '
+                    'cannot know how long jobs will wait; use "warn" or "shed"'
+                )
+
+
+def _names_a_rate(values: dict[str, Any]) -> bool:
+    groups = values.get("groups")
+    rules = groups.values() if isinstance(groups, dict) else ()
+    in_groups = (r.get("rate") if isinstance(r, dict) else getattr(r, "rate", None) for r in rules)
+    return any(values.get(name) for name in rates.SETTINGS) or any(in_groups)
 
 
 def _positive(timebase: Timebase, value: object) -> None:
@@ -192,14 +249,10 @@ class EngineSettings(SettingsModel):
         for pattern, template in self.templates.items():
             if template.intake:
                 raise ValueError(f'templates."{pattern}".intake: needs a named lane')
-        rules = [
-            (f"lanes.{name}.intake[{number}]", rule, lane.forward_spaces)
-            for name, lane in self.lanes.items()
-            for number, rule in enumerate(lane.intake)
-        ]
-        if len(rules) > _MOST_RULES:
+        rules = {name: lane.intake for name, lane in self.lanes.items()}
+        if sum(map(len, rules.values())) > _MOST_RULES:
             raise ValueError(f"there may be at most {_MOST_RULES} intake rules")
-        check_together(self.prefix, rules)
+        check_intake(self.prefix, rules)
         return self
 
     def named_lanes(self) -> dict[str, LaneSettings]:
@@ -207,7 +260,7 @@ class EngineSettings(SettingsModel):
 
     def intake_filters(self, owns: Callable[[str], bool] = lambda lane: True) -> list[str]:
         lanes = (lane for name, lane in self.lanes.items() if lane.intake and owns(name))
-        return [rule.topic for lane in lanes for rule in lane.intake]
+        return subscriptions(rule for lane in lanes for rule in lane.intake)
 
     def for_lane(self, name: str) -> LaneSettings | None:
         """A named lane's settings, or else those of the first template that matches."""

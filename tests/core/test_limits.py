@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from streamsched.core.calendar import Calendar
 from streamsched.core.gates import NEVER, BareLoad
-from streamsched.core.limits import Limit, Rates, SlidingWindow
+from streamsched.core.limits import Limit, Rates
 from streamsched.core.rates.capacity import Capacity
+from streamsched.core.windows import LimitWindow
 from tests.support.rate_jobs import limits
 
 
@@ -19,7 +20,7 @@ from tests.support.rate_jobs import limits
     st.lists(st.tuples(st.integers(0, 6), st.integers(1, 8)), max_size=30),
 )
 def test_a_window_agrees_with_a_plain_sum_even_when_it_is_overfull(amount, width, charges):
-    window, past, now = SlidingWindow(Limit(amount, width, "cost_rate", measure="cost")), [], 0
+    window, past, now = LimitWindow(Limit(amount, width, "cost_rate", measure="cost")), [], 0
 
     def used(at):
         return sum(cost for slot, cost in past if slot + width > at)
@@ -35,10 +36,10 @@ def test_a_window_agrees_with_a_plain_sum_even_when_it_is_overfull(amount, width
 
 
 def test_a_window_forgets_what_has_passed():
-    window = SlidingWindow(Limit(10, 10**9, "rate 10/1s"))
+    window = LimitWindow(Limit(10, 10**9, "rate 10/1s"))
     for tick in range(10_000):
         window.take(BareLoad(1), tick * 10**8)
-    assert len(window._times) <= 21
+    assert len(window._expiries) <= 21
 
 
 def test_a_limit_of_nothing_is_refused():
@@ -53,7 +54,7 @@ def test_a_limit_of_nothing_is_refused():
 def test_capacity_is_what_sending_at_once_achieves(texts):
     chance, windows = (
         random.Random(1),
-        [SlidingWindow(each) for each in Rates((), limits("rate", *texts)).limits],
+        [LimitWindow(each) for each in Rates((), limits("rate", *texts)).limits],
     )
     now, end = 700, 4000
 

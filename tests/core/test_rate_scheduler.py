@@ -8,6 +8,7 @@ from itertools import count
 import pytest
 
 from streamsched.core.calendar import Calendar
+from streamsched.core.gates import BareLoad
 from streamsched.core.limits import UNBOUNDED_MACHINES, Rates
 from streamsched.core.rates import RateScheduler
 from tests.support.rate_jobs import RateJob, limits
@@ -46,7 +47,7 @@ def settle(scheduler):
 def test_past_dispatches_count_even_beyond_a_lowered_limit():
     scheduler = lane(["2/10"], group=["1/20"], now=5)
     for slot in range(5):
-        scheduler.charge(slot, 1, "a")
+        scheduler.charge(slot, BareLoad(1, "a"))
     grouped, free = add(scheduler, 99, group="a"), add(scheduler, 99)
     assert sent(scheduler, 99) == [(free, 13), (grouped, 24)]
 
@@ -54,7 +55,7 @@ def test_past_dispatches_count_even_beyond_a_lowered_limit():
 def test_a_burst_made_under_other_limits_is_foreseen_to_hold_jobs_back():
     scheduler = lane(["1/10", "6/60"], now=1)
     for _ in range(6):
-        scheduler.charge(0, 1, None)
+        scheduler.charge(0, BareLoad())
     add(scheduler, 70)
     assert scheduler.admit(job(70)).witness.capacity == 1
 
@@ -117,15 +118,13 @@ def test_with_acks_a_group_waits_for_each_answer_and_a_retry_stays_at_the_head()
     assert sent(scheduler, 99) == [(second, 12)]
 
 
-def test_it_says_how_full_each_limit_is_and_what_the_next_job_waits_for():
+def test_it_says_what_the_next_job_waits_for():
     scheduler = lane(["5/10"], ["100/20"], ["2/30"], closed=[(40, 45)])
     assert scheduler.waiting_for() is None
     for name in "aaab":
         add(scheduler, 99, group=name, cost=7)
     assert scheduler.waiting_for() is None
     sent(scheduler, 1)
-    used = {limit.name: amount for limit, amount in scheduler.usage()}
-    assert used == {"rate 5/10": 3, "cost_rate 100/20": 21, "group_rate 2/30": 2}
     assert scheduler.waiting_for() == ("group_rate 2/30", 30)
     later = add(scheduler, 60, release=42)
     assert scheduler.waiting_for() == ("release", 42)
@@ -313,7 +312,7 @@ def test_no_step_grows_with_the_backlog(rate):
                 steps.append(calls_made(lambda: gone.append(next(run, StopIteration))))  # noqa: B023
             for entry in filter(None, gone[:-1][:5]):
                 steps.append(calls_made(lambda: scheduler.delay(entry, scheduler.now)))  # noqa: B023
-            steps += map(calls_made, [arrive, scheduler.settle, scheduler.usage])
+            steps += map(calls_made, [arrive, scheduler.settle])
             steps.append(calls_made(lambda: scheduler.lose(scheduler.now + 1)))
         pieces = scheduler.dismantle()
         steps += [calls_made(lambda: next(pieces, None)) for _ in range(size // 4)]

@@ -4,6 +4,8 @@ Cover the range's open slots with windows. No window passes more than its limit,
 less if past dispatches still count in it, so each cover gives a bound. Sending whatever fits as
 soon as it fits reaches the cheapest cover's. The search lays long windows before short ones. That
 loses nothing, unless a blackout lies inside the range: then the bound may be above the truth.
+
+A calendar limit gives a bound of its own: its amount for each period that the range touches.
 """
 
 from bisect import bisect_left
@@ -11,8 +13,9 @@ from collections.abc import Iterator, Sequence
 from math import gcd
 
 from streamsched.core.calendar import Calendar
-from streamsched.core.gates import LEAST_LOAD
-from streamsched.core.limits import Limit, SlidingWindow, Windows
+from streamsched.core.gates import LEAST_LOAD, NEVER
+from streamsched.core.limits import Limit
+from streamsched.core.windows import LimitWindow, Windows
 
 # The search stops after this many covers, which happens only with limits of nearly equal rates.
 # The cheapest cover found by then is still a true bound.
@@ -30,9 +33,7 @@ def before_margin(calendar: Calendar, deadline: int, margin: int) -> int:
     return calendar.slot_after(calendar.position(deadline) - margin * calendar.machines)
 
 
-def earliest_slots(
-    calendar: Calendar, windows: Sequence[SlidingWindow], slot: int
-) -> Iterator[int]:
+def earliest_slots(calendar: Calendar, windows: Sequence[LimitWindow], slot: int) -> Iterator[int]:
     """When each of an endless backlog of jobs would go."""
     copies = Windows(windows).copy()
     while True:
@@ -64,14 +65,16 @@ def _needed(limits: Sequence[Limit], *, kept_to: bool) -> list[Limit]:
 class Capacity:
     def __init__(self, calendar: Calendar, limits: Sequence[Limit]) -> None:
         self._calendar = calendar
-        self._needed = {kept_to: _needed(limits, kept_to=kept_to) for kept_to in (False, True)}
+        sliding = [limit for limit in limits if not limit.periods]
+        self._has_periods = len(sliding) < len(limits)
+        self._needed = {kept_to: _needed(sliding, kept_to=kept_to) for kept_to in (False, True)}
         self._limits = self._needed[False]
         self._tries_left = 0
         self._has_closed = False
         self._openings: dict[int, int] = {}
 
     def between(
-        self, windows: Sequence[SlidingWindow], start: int, end: int, kept_to: bool = False
+        self, windows: Sequence[LimitWindow], start: int, end: int, kept_to: bool = False
     ) -> int:
         """The most that can go in `start <= t < end`. See `_implies` for `kept_to`."""
         calendar, self._limits = self._calendar, self._needed[kept_to]
@@ -81,6 +84,27 @@ class Capacity:
         self._tries_left = _COVERS_TRIED
         if end <= start:
             return 0
+        if not self._has_periods:
+            return self._sliding(windows, start, end)
+        sliding = [each for each in windows if not each.limit.periods]
+        rooms = (each.room_in_periods(start, end) for each in windows if each.limit.periods)
+        return min(self._sliding(sliding, start, end) if sliding else NEVER, *rooms)
+
+    @property
+    def was_loose(self) -> bool:
+        """Whether the latest answer may have been above the truth."""
+        cut_short = self._has_closed or self._tries_left <= 0
+        return self._has_periods or (len(self._limits) > 1 and cut_short)
+
+    def names(self, windows: Sequence[LimitWindow]) -> list[str]:
+        """The names of the limits that can make a difference."""
+        return [
+            w.limit.name
+            for w in windows
+            if w.limit.window > 1 or w.limit.periods or w.limit in self._limits
+        ]
+
+    def _sliding(self, windows: Sequence[LimitWindow], start: int, end: int) -> int:
         if len(windows) == 1 and not self._has_closed:
             limit = windows[0].limit
             whole = (end - start - 1) // limit.window
@@ -88,16 +112,7 @@ class Capacity:
             return whole * limit.amount + (first if first > 0 else 0)
         return self._cover(windows, 0, start, end)
 
-    @property
-    def was_loose(self) -> bool:
-        """Whether the latest answer may have been above the truth."""
-        return len(self._limits) > 1 and (self._has_closed or self._tries_left <= 0)
-
-    def names(self, windows: Sequence[SlidingWindow]) -> list[str]:
-        """The names of the limits that can make a difference."""
-        return [w.limit.name for w in windows if w.limit.window > 1 or w.limit in self._limits]
-
-    def _cover(self, windows: Sequence[SlidingWindow], level: int, start: int, end: int) -> int:
+    def _cover(self, windows: Sequence[LimitWindow], level: int, start: int, end: int) -> int:
         """The cheapest cover by the limits from `level` on."""
         limit, longest = self._limits[level], self._limits[-1]
         most, rest = self._lay(limit.window, start, end, end - start)

@@ -102,16 +102,23 @@ class DeadlineCheck(Generic[E]):
             self._rehearsed = after, horizon
         return True
 
-    def jump(self, entry: E, gone: int, *, may_swap: bool, promised: bool) -> bool:
+    def could_wait(self, until: int) -> bool:
+        """Whether every job is sure to be on time even if none goes before this slot."""
+        return self._bound.unsure(until, 0, self._queue.due.size, self._extremes) is None
+
+    def jump(
+        self, entry: E, gone: int, *, may_swap: bool, promised: bool, reserve: int = 0
+    ) -> bool:
         """Dispatch a job out of turn, after `gone` others in this slot, if no other loses by it.
 
         With `may_swap`, it is enough that no more jobs miss. Unless they were `promised` their
         deadlines, a large and tight backlog is searched only for the jobs that this overtakes.
+        The others must be on time even if the next `reserve` slots are lost.
         """
         queue, due, extremes = self._queue, self._queue.due, self._extremes
         retried, overtaken = queue.is_retried(entry), due.rank((entry.deadline, entry.order))
         queue.dispatch(entry)
-        now = queue.now + (queue.calendar.machines - gone <= due.size)
+        now = queue.now + reserve + (queue.calendar.machines - gone <= due.size)
         horizon = self._bound.unsure(now, 0, due.size, extremes)
         if horizon is not None and not promised and due.count(horizon) > FEW:
             horizon = self._bound.unsure(now, 0, overtaken, extremes)
@@ -123,9 +130,7 @@ class DeadlineCheck(Generic[E]):
             after = rehearse(queue, now, horizon, self._margin, extremes.longest)
         if after and not after.close:
             return True
-        queue.recount(entry, queue.now, None)
-        queue.finish(entry)
-        queue.add(entry, retried=retried)
+        queue.undo_dispatch(entry, retried=retried)
         if after is None or (gone and now > queue.now):
             return False
         before = rehearse(queue, queue.now, horizon, self._margin, extremes.longest)

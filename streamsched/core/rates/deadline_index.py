@@ -1,9 +1,11 @@
 """Jobs in deadline order, with counts and sums over those that are due by any time."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import accumulate, chain, islice
 from typing import Any
+
+from streamsched.core.gates import cost_in
 
 # A job's deadline, its order of arrival, and its entry.
 Row = tuple[int, int, Any]
@@ -85,6 +87,10 @@ class DeadlineIndex:
         if self._firsts and len(block.rows) < _SMALLEST_BLOCK:
             at = max(at - 1, 0)
             self._regroup(at, at + 2)
+
+    def of_cost(self, name: str | None) -> "DeadlineIndex":
+        """The jobs that have some of a named cost, with only that cost. With None, all of them."""
+        return self
 
     def first(self) -> Row:
         return self._blocks[0].rows[0]
@@ -188,3 +194,36 @@ class DeadlineIndex:
         self._blocks[start:end] = [_Block(rows[part], costs[part], marks[part]) for part in parts]
         self._sums[start:end] = [sum(costs[part]) for part in parts]
         self._firsts[start : end - 1] = [rows[half]] * (len(parts) - 1)
+
+
+class _IndexByCostName(DeadlineIndex):
+    __slots__ = ("_by_name",)
+
+    def __init__(self, names: Iterable[str]) -> None:
+        super().__init__()
+        self._by_name = {name: DeadlineIndex() for name in names}
+
+    def add(self, row: Row, cost: int, mark: Any) -> None:
+        super().add(row, cost, mark)
+        for name, index in self._by_name.items():
+            if amount := cost_in(row[2], name):
+                index.add(row, amount, mark)
+
+    def remove(self, row: Row) -> None:
+        super().remove(row)
+        for name, index in self._by_name.items():
+            if cost_in(row[2], name):
+                index.remove(row)
+
+    def of_cost(self, name: str | None) -> DeadlineIndex:
+        return self if name is None else self._by_name[name]
+
+    def dismantle(self) -> Iterator[None]:
+        for index in self._by_name.values():
+            yield from index.dismantle()
+        yield from super().dismantle()
+
+
+def new_index(cost_names: Iterable[str | None]) -> DeadlineIndex:
+    names = [name for name in cost_names if name is not None]
+    return _IndexByCostName(names) if names else DeadlineIndex()

@@ -64,7 +64,7 @@ class Favouring(Generic[E]):
         if group.size > _LONGEST_LINE or group.line[-1][1] is not entry:
             return None
         windows = list(group.windows)
-        capacity = Capacity(queue.calendar, queue.rates.group)
+        capacity = Capacity(queue.calendar, group.rule.limits)
         room = capacity.between(windows, queue.now, entry.deadline)
         # They all borrow the arrival's deadline, unless their own is earlier.
         ahead = [job for _, job in group.line]

@@ -13,10 +13,10 @@ from operator import itemgetter
 from typing import Any
 
 from streamsched.core.gates import LEAST_LOAD, NEVER
-from streamsched.core.limits import Windows
 from streamsched.core.queue import Entry
 from streamsched.core.rates.capacity import before_margin
 from streamsched.core.rates.queue import RateQueue
+from streamsched.core.windows import Windows
 
 # Playing this many jobs takes about as long as the largest rehearsal.
 _MOST_PLAYED = 2500
@@ -170,7 +170,7 @@ class Forecast:
 
     def _send(self, job: Entry, slot: int) -> None:
         self._sent.append((slot, job))
-        self._windows.count(1, job.cost, slot)
+        self._windows.count(job, slot)
         if group := self._queue.group_of(job):
-            self._group_windows[group.name].count(1, job.cost, slot)
+            self._group_windows[group.name].count(job, slot)
             self._slots_of[group.name].append(slot)

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Generic
 
-from streamsched.core.gates import NEVER, BareLoad
+from streamsched.core.gates import NEVER
 from streamsched.core.interface import Conflict, Loss
-from streamsched.core.limits import UNBOUNDED_MACHINES
+from streamsched.core.limits import UNBOUNDED_MACHINES, Limit
 from streamsched.core.model import Witness
 from streamsched.core.queue import E
 from streamsched.core.rates.capacity import Capacity, before_margin, open_slots
@@ -38,11 +38,11 @@ class RateForesight(Generic[E]):
         self._queue = queue
         self._margin = margin
         self._jobs = JobDemand(queue)
-        self._demands: list[Demand] = (
-            [self._jobs, Demand.of_cost(queue)] if queue.rates.cost else [self._jobs]
-        )
-        self._group_capacity = Capacity(queue.calendar, queue.rates.group)
-        self._widest_group_window = max((limit.window for limit in queue.rates.group), default=0)
+        self._demands: list[Demand] = [self._jobs, *Demand.of_costs(queue)]
+        self._group_capacities: dict[tuple[Limit, ...], Capacity] = {}
+        self._costliest = queue.rates.costliest_load()
+        rates, rules = queue.rates, queue.rules
+        self._never_exact = bool(rates.cost) or rates.by_calendar or rules.count_from_answer
         self._widest_window = queue.rates.widest
         self._doomed_in_groups = 0
         self._groups_to_check: dict[Group, None] = {}
@@ -64,9 +64,9 @@ class RateForesight(Generic[E]):
 
     @property
     def exact(self) -> bool:
-        """Whether counting jobs proves every miss. Costs, groups and releases all spoil that."""
+        """Whether counting jobs proves every miss, as it does under sliding windows of jobs."""
         queue = self._queue
-        return not (queue.rates.cost or queue.groups_matter or queue.waiting)
+        return not (self._never_exact or queue.groups_matter or queue.waiting or queue.unsettled)
 
     @property
     def unsettled(self) -> bool:
@@ -117,10 +117,11 @@ class RateForesight(Generic[E]):
                 queue.rule_out(victim)
         return (entry,) if entry in victims else tuple(victims)
 
-    def spares(self, entry: E, gone: int, *, may_swap: bool) -> bool:
+    def spares(self, entry: E, gone: int, *, may_swap: bool, reserve: int = 0) -> bool:
         """Whether, by the count of jobs, the others can let this one go first.
 
-        With `may_swap`, it is enough that no more of them would miss than before.
+        They must then still have `reserve` slots to spare. With `may_swap`, it is enough that no
+        more of them would miss than before.
         """
         queue, jobs = self._queue, self._jobs
         # A window's capacity takes no account of the machines already used in this slot.
@@ -130,7 +131,8 @@ class RateForesight(Generic[E]):
         jobs.loose = False
         if jobs.at(entry.deadline).misses + used > 0:
             return False
-        return jobs.stays_under(-used, entry.deadline, _STEPS, self._margin) and not jobs.loose
+        margin = self._margin + reserve
+        return jobs.stays_under(-used, entry.deadline, _STEPS, margin) and not jobs.loose
 
     def removed(self, entry: E, *, missed: bool = False) -> None:
         before, queue = self.misses, self._queue
@@ -170,6 +172,15 @@ class RateForesight(Generic[E]):
             self._acquit(group)
         self._blocked.clear()
         self.delayed(entry)
+
+    def eased(self) -> None:
+        """Some cost has been given back, which may avert misses as a withdrawal does."""
+        for group in self._blocked:
+            self._acquit(group)
+        self._blocked.clear()
+        still_proved = min(self.misses, self._doomed_in_groups)
+        self._reported += self.misses - still_proved + self.unproven
+        self.misses, self.unproven, self._stale_from = still_proved, 0, -NEVER
 
     def settle(self) -> Loss | None:
         before, worst = self.misses, None
@@ -273,7 +284,7 @@ class RateForesight(Generic[E]):
                 if proof := self._guess(demand, since, self._allowed(demand), 0):
                     yield proof
                 steps = _STEPS if demand is self._jobs else _FEW_STEPS
-                proof, rest = demand.scan(queue.due.count(since - 1), self._allowed(demand), steps)
+                proof, rest = demand.scan(demand.due.count(since - 1), self._allowed(demand), steps)
                 if proof:
                     yield proof
                 # Only an exact answer is worth a search of any length.
@@ -307,7 +318,7 @@ class RateForesight(Generic[E]):
         queue = self._queue
         if not (queue.rates.cost and queue.due.size):
             return
-        clear = queue.lane_free(BareLoad(min(each.amount for each in queue.rates.cost)), queue.now)
+        clear = queue.lane_free(self._costliest, queue.now)
         rows = list(islice(queue.due.rows(), min(queue.due.count(clear), _JOBS_WATCHED)))
         for _, _, entry in rows:
             if self._hopeless(entry, 0):
@@ -344,7 +355,7 @@ class RateForesight(Generic[E]):
         if queue.lane_free(entry, start) < before_margin(queue.calendar, entry.deadline, margin):
             return None
         for demand in self._demands:
-            if demand.room(start, entry.deadline, margin) < (entry.cost if demand.by_cost else 1):
+            if demand.room(start, entry.deadline, margin) < demand.amount(entry):
                 return Proof(demand, start, max(start, entry.deadline), 0)
         return None
 
@@ -389,11 +400,14 @@ class RateForesight(Generic[E]):
             queue = self._queue
             room = open_slots(queue.calendar, max(queue.now, group.free_at), group.due.first()[0])
             # Most groups plainly fit, even at one job a window.
-            if room <= (jobs + 1) * self._widest_group_window:
+            if room <= (jobs + 1) * max(limit.window for limit in group.rule.limits):
                 self._groups_to_check[group] = None
 
     def _demand_of(self, group: Group) -> Demand:
-        return Demand(self._queue, self._group_capacity, list(group.windows), group=group)
+        capacities, limits = self._group_capacities, group.rule.limits
+        if (capacity := capacities.get(limits)) is None:
+            capacity = capacities[limits] = Capacity(self._queue.calendar, limits)
+        return Demand(self._queue, capacity, list(group.windows), group)
 
     def _witness(self, proof: Proof, margin: int = 0, entry: E | None = None) -> Witness:
-        return proof.demand.witness(proof.start, proof.end, margin, entry.cost if entry else 1)
+        return proof.demand.witness(proof.start, proof.end, margin, entry)

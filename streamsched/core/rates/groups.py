@@ -6,9 +6,10 @@ from typing import Any
 from sortedcontainers import SortedList
 
 from streamsched.core.gates import NEVER
-from streamsched.core.limits import Windows
+from streamsched.core.limits import GroupRule
 from streamsched.core.queue import Entry
 from streamsched.core.rates.deadline_index import DeadlineIndex, Row
+from streamsched.core.windows import Windows
 
 # A late job's turn comes after every other, as if its deadline were this much later.
 _LATE = NEVER
@@ -46,15 +47,17 @@ class Group:
         "name",
         "offer",
         "retried",
+        "rule",
         "size",
         "timer",
         "unanswered",
         "windows",
     )
 
-    def __init__(self, name: str, windows: Windows) -> None:
+    def __init__(self, name: str, rule: GroupRule) -> None:
         self.name = name
-        self.windows = windows
+        self.rule = rule
+        self.windows = Windows.of(rule.limits)
         self.held_until = -NEVER
         self.free_at = -NEVER  # when both its hold and its limits let it send
         self.size = 0
@@ -67,12 +70,13 @@ class Group:
         self.aimed_offer: Row | None = None
         # The list of held or idle groups that this one is in, and its row there.
         self.timer: tuple[SortedList[tuple[int, str]], tuple[int, str]] | None = None
-        self.unanswered: tuple[Entry, ...] = ()
+        self.unanswered: dict[Entry, None] = {}  # kept only where their number is limited
         self.retried: Entry | None = None
         # How many of the group's jobs are proved to miss under the group's own limits.
         self.doomed = 0
 
     def copy_without_jobs(self) -> "Group":
-        copy = Group(self.name, self.windows.copy())
+        copy = Group(self.name, self.rule)
+        copy.windows = self.windows.copy()
         copy.held_until, copy.free_at = self.held_until, self.free_at
         return copy

@@ -5,14 +5,10 @@ from typing import Any
 
 from streamsched.core.gates import NEVER
 from streamsched.core.interface import Wait
-from streamsched.core.limits import Limit
 from streamsched.core.queue import E
-from streamsched.core.rates.capacity import Capacity
 from streamsched.core.rates.groups import Group
 from streamsched.core.rates.proofs import Demand, JobDemand
 from streamsched.core.rates.queue import RateQueue
-
-_GROUPS_SAMPLED = 8
 
 
 def upcoming(queue: RateQueue[E], until: int, most: int) -> list[E]:
@@ -33,12 +29,11 @@ def upcoming(queue: RateQueue[E], until: int, most: int) -> list[E]:
     for _, name in islice(takewhile(lambda row: row[0] < until, queue.held), most):
         groups[queue.groups[name]] = None
 
-    capacity, rooms, lent = Capacity(queue.calendar, queue.rates.group), {}, {}
+    rooms, lent = {}, {}
     for group in groups:
-        room = capacity.between(list(group.windows), now, until) if group.windows else most
-        rooms[group] = room = 0 if group.unanswered else min(room, most)
+        rooms[group] = room = _room(queue, group, until, most)
         # Only a few jobs of each group can be in the result, so the rest are not looked at.
-        depth = 1 if queue.one_at_a_time else min(room, 4 * most // len(groups) + 1)
+        depth = 1 if queue.one_at_a_time else min(max(0, room), 4 * most // len(groups) + 1)
         line = [row[-1] for row in group.line[:depth]]
         if queue.ordered and group.retried:
             line = [group.retried, *line][:depth]
@@ -51,13 +46,27 @@ def upcoming(queue: RateQueue[E], until: int, most: int) -> list[E]:
         deadline = lent.get(entry, entry.deadline)
         return entry.late, deadline if entry.aim is None else min(entry.aim, deadline)
 
-    budget = Demand.of_cost(queue).room(now, until) if queue.rates.cost else NEVER
+    found = _fitting(queue, sorted(jobs, key=turn), rooms, until, most)
+    if queue.preference:
+        return _fitting(queue, queue.preference.upcoming(most), {}, until, most) + found
+    return found
+
+
+def _fitting(
+    queue: RateQueue[E], jobs: list[E], rooms: dict[Group, int], until: int, most: int
+) -> list[E]:
+    """The first of these jobs for which the limits have room. This uses up the groups' `rooms`."""
+    budgets = {demand: demand.room(queue.now, until) for demand in Demand.of_costs(queue)}
     found: list[E] = []
-    for entry in sorted(jobs, key=turn):
+    for entry in jobs:
         group = queue.group_of(entry)
+        if group and group not in rooms:
+            rooms[group] = _room(queue, group, until, most)
         if (group and rooms[group] <= 0) or queue.is_ruled_out(entry):
             continue
-        if (budget := budget - entry.cost) < 0 or len(found) == most:
+        for demand in budgets:
+            budgets[demand] -= demand.amount(entry)
+        if len(found) == most or (budgets and min(budgets.values()) < 0):
             break
         found.append(entry)
         if group:
@@ -65,17 +74,11 @@ def upcoming(queue: RateQueue[E], until: int, most: int) -> list[E]:
     return found
 
 
-def usage(queue: RateQueue[Any]) -> list[tuple[Limit, int]]:
-    now = queue.now
-    used = [(each.limit, each.used(now)) for each in queue.windows]
-    # The fullest groups are likely to be held the longest, or to have sent last, or to be next.
-    names = [row[1] for rows in (queue.held, queue.idle) for row in rows[-_GROUPS_SAMPLED:]]
-    names += [row[2].group for row in queue.ready[:_GROUPS_SAMPLED]]
-    names += islice(reversed(queue.groups), _GROUPS_SAMPLED)
-    groups = [queue.groups[name] for name in names if name in queue.groups]
-    for index, limit in enumerate(queue.rates.group):
-        used.append((limit, max((each.windows[index].used(now) for each in groups), default=0)))
-    return used
+def _room(queue: RateQueue[Any], group: Group, until: int, most: int) -> int:
+    if queue.shut_by(group):
+        return 0
+    room = min(most, group.rule.max_unacked - len(group.unanswered))
+    return min(room, group.windows.room(queue.now, until - 1))
 
 
 def waiting_for(queue: RateQueue[Any], entry: Any = None) -> Wait | None:
@@ -87,14 +90,14 @@ def waiting_for(queue: RateQueue[Any], entry: Any = None) -> Wait | None:
     waits: list[tuple[int, str]] = []
     gates = list(queue.windows)
     if group := queue.group_of(entry):
-        if group.unanswered:
-            return Wait("order", None)
+        if reason := queue.shut_by(group):
+            return Wait(reason, None)
         if queue.ordered and (head := queue.head(group)) is not entry:
             waits.append((head.release, "order"))
             entry = head
         gates += group.windows
         waits.append((group.held_until, "held"))
-    waits.append((entry.release, "release"))
+    waits += [(entry.release, "release"), (queue.saving_until, "prefer")]
     # On a tie, a limit on the number of jobs is named before a limit on their cost.
     gates.sort(key=lambda gate: gate.limit.measure != "jobs")
     waits += [(gate.free_at(entry, now), gate.name) for gate in gates]

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
-from streamsched.core.gates import NEVER
-from streamsched.core.limits import Limit, SlidingWindow
+from streamsched.core.gates import NEVER, Load, cost_in
+from streamsched.core.limits import Limit
 from streamsched.core.model import RateWitness
 from streamsched.core.queue import Entry
 from streamsched.core.rates.capacity import Capacity, before_margin, earliest_slots
 from streamsched.core.rates.deadline_index import DeadlineIndex
 from streamsched.core.rates.groups import Group
 from streamsched.core.rates.queue import RateQueue
+from streamsched.core.windows import LimitWindow
 
 # Jobs in a window that starts in the future are counted one by one, up to this many.
 _COUNTED_AHEAD = 256
@@ -40,28 +41,31 @@ class Demand:
     Wherever the demand by some deadline is above the room until then, some of the jobs must miss.
     """
 
-    __slots__ = ("_capacity", "_queue", "by_cost", "due", "group", "windows")
+    __slots__ = ("_capacity", "_queue", "by_cost", "cost_name", "due", "group", "windows")
 
     def __init__(
         self,
         queue: RateQueue[Any],
         capacity: Capacity,
-        windows: list[SlidingWindow],
-        *,
-        by_cost: bool = False,
+        windows: list[LimitWindow],
         group: Group | None = None,
     ) -> None:
         self._queue = queue
         self._capacity = capacity
         self.windows = windows
-        self.by_cost = by_cost
+        self.by_cost = windows[0].limit.measure == "cost"
+        self.cost_name = windows[0].limit.cost_name
         self.group = group
-        self.due: DeadlineIndex = group.due if group else queue.due
+        self.due: DeadlineIndex = group.due if group else queue.due.of_cost(self.cost_name)
 
     @classmethod
-    def of_cost(cls, queue: RateQueue[Any]) -> "Demand":
-        capacity = Capacity(queue.calendar, queue.rates.cost)
-        return cls(queue, capacity, queue.windows.measuring("cost"), by_cost=True)
+    def of_costs(cls, queue: RateQueue[Any]) -> "list[Demand]":
+        """One for each cost that the lane limits."""
+        measured = map(queue.windows.of_cost, queue.rates.cost_names)
+        return [cls(queue, Capacity(queue.calendar, [w.limit for w in ws]), ws) for ws in measured]
+
+    def amount(self, job: Load) -> int:
+        return cost_in(job, self.cost_name) if self.by_cost else 1
 
     def room(self, start: int, end: int, margin: int = 0) -> int:
         if margin:
@@ -126,7 +130,7 @@ class Demand:
         if not self.by_cost and last - first <= room:
             return None
         rows = islice(self.due.rows(first), last - first)
-        costs = [row[2].cost if self.by_cost else 1 for row in rows if row[2].release >= start]
+        costs = [self.amount(row[2]) for row in rows if row[2].release >= start]
         excess = sum(costs) - room
         return Proof(self, start, end, -(-excess // max(costs))) if excess > 0 and costs else None
 
@@ -151,11 +155,13 @@ class Demand:
         ends = range(proof.end + span // 2 + 1, proof.end + span + 1)
         return ends[bisect_left(ends, wanted, key=lambda end: self.room(proof.start, end, margin))]
 
-    def witness(self, start: int, end: int, margin: int = 0, least: int = 1) -> RateWitness:
-        """`least` is the cost of a job that is known to lie in the window."""
+    def witness(
+        self, start: int, end: int, margin: int = 0, inside: Load | None = None
+    ) -> RateWitness:
+        """`inside` is a job that is known to lie in the window."""
         calendar, end = self._queue.calendar, max(start, end)
         jobs, cost = self._count(start, end)
-        jobs, cost = max(jobs, 1), max(cost, least)
+        jobs, cost = max(jobs, 1), max(cost, self.amount(inside) if inside else 1)
         until = before_margin(calendar, end, margin)
         room, _, name = min(
             (Capacity(calendar, [each.limit]).between([each], start, until), at, each.limit.name)
@@ -187,17 +193,18 @@ class Demand:
         return misses, due.affordable(room + max(misses, allowed) * costliest)
 
     def _count(self, start: int, end: int) -> tuple[int, int]:
-        backlogs = [self.due] if self.group else [self.due, self._queue.ruled_out]
+        backlogs = [self.due] if self.group else [self._queue.due, self._queue.ruled_out]
         counts = [(each, each.count(end)) for each in backlogs]
         if start <= self._queue.now:
-            return sum(n for _, n in counts), sum(each.cost_before(n) for each, n in counts)
+            costly = [each.of_cost(self.cost_name) for each in backlogs]
+            return sum(n for _, n in counts), sum(c.cost_before(c.count(end)) for c in costly)
         # A job that is due by `start` lies in the window only if its own window is empty.
         parts = []
         for each, last in counts:
             first = each.count(start)
             since = max(0, first - _COUNTED_AHEAD)
             parts.append(islice(each.rows(since), min(last, first + _COUNTED_AHEAD) - since))
-        costs = [row[2].cost for row in chain(*parts) if row[2].release >= start]
+        costs = [self.amount(row[2]) for row in chain(*parts) if row[2].release >= start]
         return len(costs), sum(costs)
 
 
@@ -209,8 +216,8 @@ class JobDemand(Demand):
     def __init__(self, queue: RateQueue[Any]) -> None:
         machines = queue.calendar.machines
         windows = [
-            *queue.windows.measuring("jobs"),
-            SlidingWindow(Limit(machines, 1, f"machines {machines}")),
+            *queue.windows.of_jobs(),
+            LimitWindow(Limit(machines, 1, f"machines {machines}")),
         ]
         super().__init__(queue, Capacity(queue.calendar, [each.limit for each in windows]), windows)
         # This is set whenever `room` gives a bound that may be above the true room.

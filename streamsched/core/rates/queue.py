@@ -6,21 +6,37 @@ offers the lane one job at a time, and none while it is held back, so passing ov
 
 from bisect import insort
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Container, Iterator
+from dataclasses import dataclass
 from typing import Any, Generic
 
 from sortedcontainers import SortedList
 
 from streamsched.core.calendar import Calendar
-from streamsched.core.gates import LEAST_LOAD, NEVER, Load
+from streamsched.core.gates import LEAST_LOAD, NEVER, Load, cost_in
 from streamsched.core.gradual import empty_gradually
 from streamsched.core.limits import Rates
 from streamsched.core.model import OnMiss
+from streamsched.core.preference import Prefer, Preference
 from streamsched.core.queue import E, Entry
-from streamsched.core.rates.deadline_index import DeadlineIndex, Row
+from streamsched.core.rates.deadline_index import Row, new_index
 from streamsched.core.rates.groups import Group, aimed_turn, discard, turn
+from streamsched.core.rates.passed_over import PassedOver
+from streamsched.core.windows import Windows
 
 _PIECE = 48
+
+
+@dataclass(frozen=True, slots=True)
+class DispatchRules:
+    """What decides who goes next, beside the limits."""
+
+    on_miss: OnMiss = "drop"
+    ordered: bool = False
+    acks: bool = False
+    count_from_answer: bool = False
+    prefer: Collection[Prefer] = ()
+    offline: Container[str] | None = None  # groups that send nothing while they are in this
 
 
 def _too_late(entry: Entry, slot: int) -> bool:
@@ -33,24 +49,27 @@ class RateQueue(Generic[E]):
         calendar: Calendar,
         rates: Rates,
         now: int,
-        *,
-        ordered: bool,
-        acks: bool,
-        on_miss: OnMiss,
+        rules: DispatchRules,
         mark: Callable[[E], Any] | None = None,
     ) -> None:
         self.calendar = calendar
         self.rates = rates
         self.now = now
-        self.on_miss = on_miss
-        self.ordered = ordered
-        self.one_at_a_time = ordered and acks
-        self.windows = rates.windows("lane")
+        self.rules = rules
+        self.ordered = rules.ordered
+        self.one_at_a_time = rules.ordered and rules.acks
+        self.windows = Windows.of(rates.jobs + rates.cost)
+        # The jobs that fill their windows until they are answered. Proofs take that to be now.
+        self.unsettled: set[E] = set()
+        self.preference: Preference[E] | None = Preference(rules.prefer) if rules.prefer else None
+        # The lane sends nothing before this slot, to save up for a preferred job that is costly.
+        self.saving_until = -NEVER
         # Every pending job is in one of three places: it is due, is sure to miss, or is late.
-        self.due = DeadlineIndex()
-        self.ruled_out = DeadlineIndex()
+        self.due = new_index(rates.cost_names)
+        self.ruled_out = new_index(rates.cost_names)
         self.late: dict[E, None] = {}
-        self.late_cost = self.costliest_late = 0
+        self.late_cost = dict.fromkeys(rates.cost_names, 0)
+        self.costliest_late = self.late_cost.copy()
         self.groups: dict[str, Group] = {}
         self.largest_group = 0
         self.waiting: SortedList[Row] = SortedList()  # unreleased jobs, by release
@@ -65,13 +84,15 @@ class RateQueue(Generic[E]):
         # From this slot on, no dispatch counts that was made under other limits.
         self.own_history_from = -NEVER
         self.held_until = -NEVER  # the latest end of any group's hold
-        self._groups_always_matter = ordered or bool(rates.group)
+        self._caps_groups = self.one_at_a_time or rates.caps_groups
+        self._offline = () if rules.offline is None else rules.offline
+        gated = rates.caps_groups or rules.offline is not None
+        self.groups_always_matter = rules.ordered or bool(rates.group) or gated
         # A worker's answer can put a group on hold, so a lane with answers needs its groups too.
-        self._has_groups = self._groups_always_matter or acks
-        self.acks = acks
+        self._has_groups = self.groups_always_matter or rules.acks
         self._groups_of_size: defaultdict[int, int] = defaultdict(int)
         self._ruled_out: set[E] = set()
-        self._passed_over: set[E] = set()
+        self._passed_over: PassedOver[E] = PassedOver()
         self._unreleased: set[E] = set()
         # The jobs that were ruled out or passed over since the latest slot began. A refund of a
         # dispatch in that slot gives them another chance.
@@ -83,20 +104,37 @@ class RateQueue(Generic[E]):
     @property
     def groups_matter(self) -> bool:
         """Whether some job may be held back by its group."""
-        return self.largest_group > 0 and (self._groups_always_matter or self.held_until > self.now)
+        return self.largest_group > 0 and (self.groups_always_matter or self.held_until > self.now)
 
     def group_of(self, entry: Entry) -> Group | None:
         """The job's group, or None if it has none or groups make no difference on this lane."""
         name = entry.group if self._has_groups else None
         return None if name is None else self.groups.get(name)
 
+    def shut_by(self, group: Group) -> str | None:
+        """Why a group can send nothing until some event, such as a worker's answer."""
+        if group.name in self._offline:
+            return "offline"
+        if not group.unanswered:
+            return None
+        if self.one_at_a_time:
+            return "order"
+        return "group_max_unacked" if len(group.unanswered) >= group.rule.max_unacked else None
+
+    def move_to(self, now: int) -> None:
+        self.now = now
+        if self.unsettled:
+            self.revision += 1
+            self.windows.presume_settled(now)
+
     def add(self, entry: E, *, retried: bool = False) -> None:
         entry.node = row = (entry.deadline, entry.order, entry)
-        group = self._open_group(entry.group)
+        group, self.saving_until = self._open_group(entry.group), -NEVER
         if entry.late:
             self.late[entry] = None
-            self.costliest_late = max(entry.cost, self.costliest_late)
-            self.late_cost += entry.cost
+            for name, costliest in self.costliest_late.items():
+                self.costliest_late[name] = max(cost := cost_in(entry, name), costliest)
+                self.late_cost[name] += cost
         else:
             cost, mark = entry.cost, self.mark(entry) if self.mark else 0
             self.due.add(row, cost, mark)
@@ -115,33 +153,48 @@ class RateQueue(Generic[E]):
             self._refresh(group)
 
     def remove(self, entry: E) -> None:
+        self.saving_until = -NEVER
         if group := self._take_out(entry):
             self._refresh(group)
 
     def requeue_if_late(self, entry: E, *, retried: bool) -> None:
         """Call this for a job that has missed and has been removed."""
-        if self.on_miss == "late":
+        if self.rules.on_miss == "late":
             entry.late = True
             self.add(entry, retried=retried)
 
     def dispatch(self, entry: E) -> None:
-        if (group := self._take_out(entry)) and self.one_at_a_time:
-            group.unanswered += (entry,)
-        self.charge(entry, self.now)
+        if (group := self._take_out(entry)) and self._caps_groups:
+            group.unanswered[entry] = None
+        self._charge(entry, until_answer=self.rules.count_from_answer)
 
-    def charge(self, job: Load, slot: int) -> None:
+    def undo_dispatch(self, entry: E, *, retried: bool) -> None:
+        self.recount(entry, self.now, None)
+        self.finish(entry)
+        self.add(entry, retried=retried)
+
+    def charge_past(self, load: Load, slot: int, jobs: int) -> None:
         self.revision += 1
-        self.windows.take(job, slot)
-        if group := self._open_group(job.group):
-            group.windows.take(job, slot)
+        self.windows.take_many(load, slot, jobs)
+        if self.rates.group and (group := self._open_group(load.group)):
+            group.windows.take_many(load, slot, jobs)
             self._recharged(group)
 
-    def charge_past(self, jobs: int, cost: int, name: str | None, slot: int) -> None:
-        self.revision += 1
-        self.windows.take_many(jobs, cost, slot)
-        if self.rates.group and (group := self._open_group(name)):
-            group.windows.take_many(jobs, cost, slot)
-            self._recharged(group)
+    def correct(self, stated: Load, real: Load, slot: int) -> bool:
+        """Count a job's real cost, and say whether that gave anything back."""
+        self.revision, self.saving_until = self.revision + 1, -NEVER
+        self.windows.correct(stated, real, slot)
+        if eased := any(cost_in(real, n) < cost_in(stated, n) for n in self.rates.cost_names):
+            self._passed_over.doubt_all()
+        return eased
+
+    def forget_rulings(self) -> Iterator[None]:
+        """No job counts as sure to miss any longer."""
+        while self._ruled_out:
+            self.ruled_out.remove(row := turn(entry := self._ruled_out.pop()))
+            self.due.add(row, entry.cost, self.mark(entry) if self.mark else 0)
+            if not (len(self._ruled_out) + 1) % _PIECE:
+                yield
 
     def forget_charges(self) -> Iterator[None]:
         self.windows.clear()
@@ -161,26 +214,35 @@ class RateQueue(Generic[E]):
         self._recharged(group)
         return True
 
+    def look_at_group(self, name: str) -> None:
+        if group := self.groups.get(name):
+            self._refresh(group)
+
     def recount(self, entry: E, counted: int, slot: int | None) -> None:
-        """Move a job that is counted in a recent slot to another slot, or to none."""
+        """Move a job to another slot, or to none. Unless unsettled, it is `counted` in a slot."""
         self.revision += 1
+        if entry in self.unsettled:
+            self.unsettled.remove(entry)
+            counted = NEVER
         self.windows.settle(entry, counted, slot)
         # A group that has been forgotten has nothing to give back.
         if group := self.group_of(entry) if slot is None else self._open_group(entry.group):
             group.windows.settle(entry, counted, slot)
             self._recharged(group)
 
-    def occupy(self, entry: E) -> None:
-        if self.one_at_a_time and (group := self._open_group(entry.group)):
-            group.unanswered += () if entry in group.unanswered else (entry,)
+    def occupy(self, entry: E, *, counts_from_answer: bool) -> None:
+        if self._caps_groups and (group := self._open_group(entry.group)):
+            group.unanswered[entry] = None
             self._refresh(group)
+        if counts_from_answer:
+            self._charge(entry, until_answer=True)
 
     def finish(self, entry: E) -> bool:
         """Stop waiting for a job's answer, and say whether its group had been waiting."""
-        group = self.group_of(entry) if self.one_at_a_time else None
+        group = self.group_of(entry) if self._caps_groups else None
         if group is None or entry not in group.unanswered:
             return False
-        group.unanswered = tuple(each for each in group.unanswered if each is not entry)
+        del group.unanswered[entry]
         self._refresh(group)
         return True
 
@@ -218,6 +280,8 @@ class RateQueue(Generic[E]):
     def turns(self) -> Iterator[E | None]:
         """Yield each job that may go now, or None on passing one over. Dispatch each job."""
         ready, now = self.ready, self.now
+        if self._passed_over.in_doubt:
+            self._reconsider_some()
         while ready:
             entry = ready[0][2]
             if (free := self.lane_free(entry, now)) == now:
@@ -254,7 +318,9 @@ class RateQueue(Generic[E]):
             if _too_late(entry, free):
                 free = self.lane_free(LEAST_LOAD, self.now)
             first = min(first, free)
-        return first if first < NEVER else None
+        if self._passed_over.in_doubt:
+            first = min(first, self.lane_free(LEAST_LOAD, self.now))
+        return max(first, self.saving_until) if first < NEVER else None
 
     def has_timers_due(self) -> bool:
         now = self.now
@@ -289,7 +355,10 @@ class RateQueue(Generic[E]):
                 yield
         while self.groups:
             yield from self.groups.popitem()[1].due.dismantle()
-        for jobs in (self._ruled_out, self._passed_over, self._unreleased):
+        yield from self._passed_over.dismantle()
+        if self.preference:
+            yield from self.preference.dismantle()
+        for jobs in (self._ruled_out, self._unreleased):
             while jobs:
                 for _ in range(min(len(jobs), _PIECE)):
                     jobs.pop()
@@ -303,11 +372,30 @@ class RateQueue(Generic[E]):
             yield from backlog.dismantle()
         yield from empty_gradually(self.late, self._doubtful)
 
+    def _charge(self, entry: E, *, until_answer: bool) -> None:
+        self.revision += 1
+        slot = NEVER if until_answer else self.now
+        if until_answer:
+            self.unsettled.add(entry)
+            self.windows.presume_settled(self.now)
+        self.windows.take(entry, slot)
+        if group := self._open_group(entry.group):
+            group.windows.take(entry, slot)
+            self._recharged(group)
+
+    def _reconsider_some(self) -> None:
+        for entry in self._passed_over.next_in_doubt(_PIECE):
+            if not _too_late(entry, self.lane_free(entry, self.now)):
+                self._passed_over.remove(entry)
+                self._enter(entry, group := self.group_of(entry))
+                if group:
+                    self._refresh(group)
+
     def _open_group(self, name: str | None) -> Group | None:
         if name is None or not self._has_groups:
             return None
         if (group := self.groups.get(name)) is None:
-            self.groups[name] = group = Group(name, self.rates.windows("group"))
+            self.groups[name] = group = Group(name, self.rates.rule_for(name))
         return group
 
     def _resize(self, group: Group, change: int) -> None:
@@ -333,8 +421,9 @@ class RateQueue(Generic[E]):
             self._leave(entry, group)
         if entry.late:
             del self.late[entry]
-            self.late_cost -= entry.cost
-            self.costliest_late = min(self.costliest_late, self.late_cost)
+            for name, costliest in self.costliest_late.items():
+                self.late_cost[name] -= cost_in(entry, name)
+                self.costliest_late[name] = min(costliest, self.late_cost[name])
         elif entry in self._ruled_out:
             self._ruled_out.remove(entry)
             self.ruled_out.remove(row)
@@ -351,6 +440,8 @@ class RateQueue(Generic[E]):
         return group
 
     def _enter(self, entry: E, group: Group | None) -> None:
+        if self.preference and not (group and self.ordered):
+            self.preference.add(entry)
         if group is None:
             self.ready.add(turn(entry))
             if aimed := aimed_turn(entry):
@@ -361,6 +452,8 @@ class RateQueue(Generic[E]):
                 insort(group.aims, aimed)
 
     def _leave(self, entry: E, group: Group | None) -> None:
+        if self.preference and not (group and self.ordered):
+            self.preference.discard(entry)
         if group is None:
             self.ready.remove(turn(entry))
             if self.aimed and (aimed := aimed_turn(entry)):
@@ -377,14 +470,17 @@ class RateQueue(Generic[E]):
     def _refresh(self, group: Group) -> None:
         """Bring a group's offers and its timer in line with its state."""
         offer = aimed = timer = None
-        if group.unanswered:
-            pass
-        elif not group.line:
-            if not group.size:
+        if self.unsettled:
+            group.windows.presume_settled(self.now)
+            group.free_at = group.windows.free_at(LEAST_LOAD, group.held_until)
+        if not group.line:
+            if not (group.size or group.unanswered):
                 timer = (
                     self.idle,
                     (group.windows.empty_at(max(self.now, group.held_until)), group.name),
                 )
+        elif self.shut_by(group):
+            pass
         elif group.free_at > self.now:
             timer = self.held, (group.free_at, group.name)
         elif not self.ordered:
@@ -392,6 +488,8 @@ class RateQueue(Generic[E]):
         elif (head := self.head(group)).release <= self.now and head not in self._passed_over:
             offer = (group.due.first()[0], head.order, head) if group.due.size else turn(head)
             aimed = aimed_turn(head)
+        if self.preference:
+            self._show_offer(self.preference, group, offer)
         if offer != group.offer:
             _swap(self.ready, group.offer, offer)
             group.offer = offer
@@ -405,6 +503,16 @@ class RateQueue(Generic[E]):
             if timer:
                 timer[0].add(timer[1])
             group.timer = timer
+
+    def _show_offer(self, preference: Preference[E], group: Group, offer: Row | None) -> None:
+        """Of an ordered group, only the job that it offers can be preferred."""
+        if not self.ordered:
+            preference.set_open(group.name, offer is not None)
+        elif offer != group.offer:
+            if group.offer:
+                preference.discard(group.offer[2])
+            if offer:
+                preference.add(offer[2])
 
 
 def _swap(rows: "SortedList[Row]", old: Row | None, new: Row | None) -> None:

@@ -1,11 +1,11 @@
 """Runs the dispatch rule on a copy of the most urgent jobs, to see which of them it keeps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice, takewhile
 from typing import Any
 
-from streamsched.core.gates import NEVER
+from streamsched.core.gates import NEVER, NamedCosts
 from streamsched.core.queue import Entry
 from streamsched.core.rates.capacity import open_slots
 from streamsched.core.rates.deadline_index import Row
@@ -37,12 +37,24 @@ class StandIn(Entry):
         return self.original.cost
 
     @property
+    def named_costs(self) -> NamedCosts | None:
+        return self.original.named_costs
+
+    @property
     def group(self) -> str | None:
         return self.original.group
 
     @property
     def place_in_group(self) -> tuple[int, int]:
         return self.place
+
+
+class _Cheapest(Entry):
+    __slots__ = ()
+
+    @property
+    def named_costs(self) -> NamedCosts:
+        return {}
 
 
 @dataclass(slots=True)
@@ -90,7 +102,7 @@ def _rehearse(
         outcome.edge = deadline, order, _ = queue.due.row(size)
         outcome.edge_release = max(now, deadline - longest)
         others = StandIn(
-            Entry(outcome.edge_release, deadline, 0, -NEVER if copy.ordered else order)
+            _Cheapest(outcome.edge_release, deadline, 0, -NEVER if copy.ordered else order)
         )
         copy.add(others)
     calendar = queue.calendar
@@ -143,14 +155,8 @@ def _concerned(queue: RateQueue[Any], size: int) -> Iterator[Entry]:
 
 
 def _copy(queue: RateQueue[Any], now: int, jobs: dict[Entry, None]) -> RateQueue[StandIn]:
-    copy: RateQueue[StandIn] = RateQueue(
-        queue.calendar,
-        queue.rates,
-        now,
-        ordered=queue.ordered,
-        acks=queue.acks,
-        on_miss=queue.on_miss,
-    )
+    rules = replace(queue.rules, count_from_answer=False, prefer=(), offline=None)
+    copy: RateQueue[StandIn] = RateQueue(queue.calendar, queue.rates, now, rules)
     copy.windows = queue.windows.copy()
     for entry in jobs:
         if (group := queue.group_of(entry)) and group.name not in copy.groups:

@@ -1,22 +1,23 @@
 """A rate lane's decisions: who is admitted, who leaves in each slot, and who has missed."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Container, Iterable, Iterator
 from heapq import merge
 from itertools import chain
 from typing import Any
 
 from streamsched.core.calendar import Calendar
-from streamsched.core.gates import NEVER
+from streamsched.core.gates import NEVER, Load
 from streamsched.core.interface import Conflict, Loss, Schedule, Wait
-from streamsched.core.limits import UNBOUNDED_MACHINES, Limit, Rates
+from streamsched.core.limits import UNBOUNDED_MACHINES, Rates
 from streamsched.core.model import OnMiss, OverloadPolicy, Witness
+from streamsched.core.preference import Prefer
 from streamsched.core.queue import E
 from streamsched.core.rates import outlook
 from streamsched.core.rates.capacity import open_slots
 from streamsched.core.rates.deadline_check import DeadlineCheck
 from streamsched.core.rates.favouring import Favouring, weakness
 from streamsched.core.rates.foresight import RateForesight
-from streamsched.core.rates.queue import RateQueue
+from streamsched.core.rates.queue import DispatchRules, RateQueue
 from streamsched.core.rates.seating import SeatForesight
 from streamsched.core.rates.trials import Trials
 
@@ -39,6 +40,9 @@ class RateScheduler(Schedule[E]):
         margin: int = 0,
         ordered: bool = False,
         acks: bool = False,
+        count_from_answer: bool = False,
+        prefer: Collection[Prefer] = (),
+        offline: Container[str] | None = None,
         foresee: bool = True,
     ) -> None:
         self.calendar = calendar
@@ -46,9 +50,9 @@ class RateScheduler(Schedule[E]):
         self.now = now
         self._overload = overload
         mark: Callable[[E], Any] = weakness if overload == "shed" else self._span
-        self._queue = queue = RateQueue(
-            calendar, rates, now, ordered=ordered, acks=acks, on_miss=on_miss, mark=mark
-        )
+        rules = DispatchRules(on_miss, ordered, acks, count_from_answer, prefer, offline)
+        self._queue = queue = RateQueue(calendar, rates, now, rules, mark)
+        self.preference = queue.preference
         self._check = DeadlineCheck(queue, margin, spans_marked=overload != "shed")
         by_slots = not rates and calendar.machines < UNBOUNDED_MACHINES
         self._foresight: RateForesight[E] | SeatForesight[E] | None = None
@@ -148,7 +152,7 @@ class RateScheduler(Schedule[E]):
         if foresight is None or foresight.misses >= before or foresight.unsettled:
             return False
         # A costlier successor, or one in another group, could do more harm than the old job.
-        return not (self.rates.cost or self.rates.group or self._queue.ordered) and (
+        return not (self.rates.cost or self._queue.groups_always_matter) and (
             foresight.exact or self._overload == "warn"
         )
 
@@ -164,12 +168,32 @@ class RateScheduler(Schedule[E]):
     def finish(self, entry: E) -> None:
         self._queue.finish(entry)
 
-    def occupy(self, entry: E) -> None:
-        self._queue.occupy(entry)
+    def occupy(self, entry: E, *, counts_from_answer: bool = False) -> None:
+        self._queue.occupy(entry, counts_from_answer=counts_from_answer)
 
-    def charge(self, slot: int, cost: int, group: str | None, jobs: int = 1) -> None:
-        self._queue.charge_past(jobs, cost, group, slot)
-        self._queue.own_history_from = slot + self.rates.widest
+    def answered(self, entry: E, slot: int) -> None:
+        self._sent.pop(entry, None)
+        if entry in self._queue.unsettled:
+            self._recount(entry, NEVER, max(slot, self.now))
+
+    def charge(self, slot: int, load: Load, jobs: int = 1) -> None:
+        queue = self._queue
+        queue.charge_past(load, slot, jobs)
+        queue.own_history_from = max(queue.own_history_from, slot + self.rates.widest)
+
+    def correct(self, stated: Load, real: Load, slot: int) -> Iterator[None]:
+        self._check.disturbed()
+        eased = self._queue.correct(stated, real, slot)
+        if eased:
+            yield from self._queue.forget_rulings()
+        if self._foresight and eased:
+            self._unreported = None
+            self._foresight.eased()
+        elif self._foresight:
+            self._foresight.moved(harmless=False)
+
+    def look_at_group(self, group: str) -> None:
+        self._queue.look_at_group(group)
 
     def forget_charges(self) -> Iterator[None]:
         self._sent = {}
@@ -181,15 +205,13 @@ class RateScheduler(Schedule[E]):
         return self._queue.hold(group, until)
 
     def delay(self, entry: E, slot: int) -> None:
-        if slot > (counted := self._sent.get(entry, slot)):
+        if slot > (counted := self._sent.get(entry, slot)) and entry not in self._queue.unsettled:
             self._sent[entry] = slot
-            self._queue.recount(entry, counted, slot)
-            self._check.disturbed()
-            if self._foresight:
-                self._foresight.delayed(entry)
+            self._recount(entry, counted, slot)
 
     def refund(self, entry: E) -> None:
-        if (counted := self._sent.pop(entry, None)) is not None:
+        counted = self._sent.pop(entry, NEVER)
+        if counted != NEVER or entry in self._queue.unsettled:
             self._queue.refund(entry, counted)
             self._check.disturbed()
             if self._foresight:
@@ -233,7 +255,7 @@ class RateScheduler(Schedule[E]):
         self, to: int, room: int | None = None, unready: Callable[[E], bool] | None = None
     ) -> Iterator[E | None]:
         """`unready` is not used: under a limit, passing a job over is rarely known to be safe."""
-        queue, foresight, trials = self._queue, self._foresight, self._trials
+        queue, foresight = self._queue, self._foresight
         while queue.has_timers_due():
             if queue.release_some() or queue.has_timers_due():
                 yield None
@@ -245,6 +267,7 @@ class RateScheduler(Schedule[E]):
         queue.start_slot()
         if foresight and foresight.unproven:
             self.take_as_warned(min(self.warned, len(queue)))
+        # Where foresight is exact, shedding alone protects the important jobs.
         favouring = None if foresight is None or foresight.exact else self._favouring
         most, passed = self.calendar.machines, 0
         for first in queue.turns():
@@ -258,15 +281,12 @@ class RateScheduler(Schedule[E]):
                 harmless = False
                 self._check.disturbed()
                 break
-            # Where foresight is exact, shedding alone protects the important jobs.
-            if favouring and (favoured := favouring.instead_of(first)):
-                queue.dispatch(entry := favoured)
+            if (entry := self._dispatch_next(first, favouring)) is None:
+                break
+            if entry is not first:
                 self._check.disturbed()
-            elif queue.aimed and trials and (jumper := trials.out_of_turn(first, len(sent))):
-                entry = jumper
-                self._check.disturbed()
-            else:
-                queue.dispatch(entry := first)
+            if self.preference:
+                self.preference.went(entry)
             sent[entry] = self.now
             if foresight:
                 foresight.dispatched(entry)
@@ -308,10 +328,6 @@ class RateScheduler(Schedule[E]):
     def upcoming(self, until: int, most: int) -> Iterable[E]:
         return outlook.upcoming(self._queue, until, most)
 
-    def usage(self) -> list[tuple[Limit, int]]:
-        """How much of each limit is in use. A group limit shows one of the fullest groups."""
-        return outlook.usage(self._queue)
-
     @property
     def ranked_jobs(self) -> int:
         return self._queue.due.size + self._queue.ruled_out.size
@@ -323,7 +339,9 @@ class RateScheduler(Schedule[E]):
 
     def could_run(self, slot: int) -> bool:
         queue = self._queue
-        return bool(queue.ready) and queue.lane_free(queue.ready[0][2], slot) == slot
+        if slot < queue.saving_until or not queue.ready:
+            return False
+        return queue.lane_free(queue.ready[0][2], slot) == slot
 
     def waiting_for(self, present: int = 0, entry: E | None = None) -> Wait | None:
         return outlook.waiting_for(self._queue, entry)
@@ -340,6 +358,29 @@ class RateScheduler(Schedule[E]):
             yield from self._foresight.dismantle()
         yield from self._queue.dismantle()
 
+    def _dispatch_next(self, first: E, favouring: Favouring[E] | None) -> E | None:
+        """Dispatch the most urgent job or another in its place, unless the lane is to wait."""
+        queue, trials, gone = self._queue, self._trials, len(self._sent)
+        if favouring and (favoured := favouring.instead_of(first)):
+            queue.dispatch(favoured)
+            return favoured
+        if self.preference and trials:
+            if preferred := trials.preferred(self.preference, self, first, gone):
+                return preferred
+            if queue.saving_until > self.now:
+                self._check.disturbed()
+                return None
+        if queue.aimed and trials and (jumper := trials.out_of_turn(first, gone)):
+            return jumper
+        queue.dispatch(first)
+        return first
+
+    def _recount(self, entry: E, counted: int, slot: int) -> None:
+        self._queue.recount(entry, counted, slot)
+        self._check.disturbed()
+        if self._foresight:
+            self._foresight.delayed(entry)
+
     def _span(self, entry: E) -> int:
         if entry.release <= self.now:
             return NEVER
@@ -355,7 +396,8 @@ class RateScheduler(Schedule[E]):
 
     def _move(self, now: int, *, harmless: bool) -> None:
         if now > self.now:
-            self.now = self._queue.now = now
+            self.now = now
+            self._queue.move_to(now)
             if self._foresight:
                 self._foresight.moved(harmless=harmless)
 

@@ -53,7 +53,7 @@ class SeatForesight(Generic[E]):
         foresight = self._blocking_foresight(entry)
         return (cast(E, foresight.victim(entry)),) if foresight else ()
 
-    def spares(self, entry: E, gone: int, *, may_swap: bool) -> bool:
+    def spares(self, entry: E, gone: int, *, may_swap: bool, reserve: int = 0) -> bool:
         foresight = self._foresights[0]
         spared = foresight.remove_for_front(entry, may_swap=may_swap)
         foresight.add(entry)
@@ -92,6 +92,9 @@ class SeatForesight(Generic[E]):
         """A slot is spent whenever its job leaves, and even if it never does."""
 
     refunded = delayed
+
+    def eased(self) -> None:
+        """With no limits, costs make no difference."""
 
     def settle(self) -> Loss | None:
         misses, self._unreported = self._unreported, 0

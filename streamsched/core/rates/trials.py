@@ -5,6 +5,7 @@ from typing import Generic, cast
 
 from streamsched.core.gates import NEVER
 from streamsched.core.interface import Conflict
+from streamsched.core.preference import Preference, RankedJobs
 from streamsched.core.queue import E
 from streamsched.core.rates.deadline_check import FEW, DeadlineCheck
 from streamsched.core.rates.foresight import RateForesight
@@ -36,12 +37,44 @@ class Trials(Generic[E]):
         """Dispatch a job ahead of `first` for its key's aim, after `gone` others in this slot."""
         queue = self._queue
         turn = queue.ready[0][:2]
+        # If some job must miss, keyed jobs take turns at missing. Other jobs keep their place.
+        may_swap = first.aim is not None and not self._promises
         for aim, order, rival in list(islice(queue.aimed, _JUMPS_TRIED)):
             if rival is first or (aim, order) > turn:
                 break
             fits = queue.lane_free(rival, queue.now) == queue.now
-            if fits and not queue.is_ruled_out(rival) and self._jump(rival, first, gone):
+            if not fits or queue.is_ruled_out(rival):
+                continue
+            if self._jump(rival, first, gone, may_swap=may_swap):
                 return cast(E, rival)
+        return None
+
+    def preferred(
+        self, preference: Preference[E], schedule: RankedJobs, first: E, gone: int
+    ) -> E | None:
+        """Dispatch the most preferred job that may go, which may be the `first`.
+
+        If that job costs too much for now, this may have the lane save up for it instead.
+        """
+        queue, caution = self._queue, preference.caution
+        reserve = caution.reserve(first.deadline - queue.now)
+        # Without an exact count each try may take a rehearsal, so there is only one.
+        for rival in preference.first(_JUMPS_TRIED if self._foresight.exact else 1):
+            free = queue.lane_free(rival, queue.now)
+            both_late = rival.late and first.late and not self._promises
+            if rival is first or (both_late and free == queue.now):
+                queue.dispatch(rival)
+                return rival
+            if rival.late or free >= rival.deadline or queue.is_ruled_out(rival):
+                continue
+            if not caution.workers_keep_up(schedule, rival.deadline):
+                continue
+            if free == queue.now:
+                if self._jump(rival, first, gone, may_swap=False, reserve=reserve):
+                    return rival
+            elif self._check.could_wait(free + reserve):
+                queue.saving_until = free
+                break
         return None
 
     def would_overload(self, entry: E) -> Conflict[E] | None:
@@ -95,14 +128,14 @@ class Trials(Generic[E]):
             return True
         return self._check.keeps(entry, admitting=admitting, guessing=guessing)
 
-    def _jump(self, entry: E, first: E, gone: int) -> bool:
+    def _jump(self, entry: E, first: E, gone: int, *, may_swap: bool, reserve: int = 0) -> bool:
         queue, foresight = self._queue, self._foresight
-        # If some job must miss, keyed jobs take turns at missing. Other jobs keep their place.
-        may_swap = first.aim is not None and not self._promises
         crowded = foresight.misses and queue.due.size > FEW and entry.cost <= first.cost
         if not (foresight.exact or (may_swap and crowded)):
-            return self._check.jump(entry, gone, may_swap=may_swap, promised=self._promises)
-        if not foresight.spares(entry, gone, may_swap=may_swap):
+            return self._check.jump(
+                entry, gone, may_swap=may_swap, promised=self._promises, reserve=reserve
+            )
+        if not foresight.spares(entry, gone, may_swap=may_swap, reserve=reserve):
             return False
         self._check.decided()
         queue.dispatch(entry)

@@ -6,9 +6,11 @@ slots. The sum over the limits bounds its wait, and one bound serves a whole ran
 """
 
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Any
 
 from streamsched.core.gates import NEVER
+from streamsched.core.limits import Rates
 from streamsched.core.queue import Entry
 from streamsched.core.rates.capacity import open_slots
 from streamsched.core.rates.queue import RateQueue
@@ -37,8 +39,9 @@ class WaitBound:
         self._queue = queue
         self._margin = margin
         self._spans_marked = spans_marked
-        self._job_windows = queue.windows.measuring("jobs")
-        self._cost_windows = queue.windows.measuring("cost")
+        self._job_windows = queue.windows.of_jobs()
+        self._cost_windows = {name: queue.windows.of_cost(name) for name in queue.rates.cost_names}
+        self._group_wait = lru_cache(maxsize=64)(partial(_longest_group_wait, queue.rates))
         self.widest = queue.rates.widest
 
     def unsure(self, now: int, first: int, last: int, extremes: Extremes) -> int | None:
@@ -85,12 +88,19 @@ class WaitBound:
         # For each measure: its windows, the amount that is more urgent, the amount that could go
         # meanwhile, the amount that is late, and the largest amount of any one job.
         loads = [(self._job_windows, urgent - gone, anyone - gone, len(queue.late), 1)]
-        if self._cost_windows:
-            passed, costliest = due.cost_before(gone), due.costliest(urgent)
+        for name, windows in self._cost_windows.items():
+            index, ranks = due.of_cost(name), [gone, urgent, anyone]
+            if name is not None:
+                ranks = [index.rank(due.row(r)) if r < due.size else index.size for r in ranks]
+            passed, ahead, around = map(index.cost_before, ranks)
+            costliest = index.costliest(ranks[1]) if ranks[1] else 0
             if borrows:
-                costliest = max(costliest, queue.costliest_late)
-            costs = due.cost_before(urgent) - passed, due.cost_before(anyone) - passed
-            loads.append((self._cost_windows, *costs, queue.late_cost, costliest))
+                costliest = max(costliest, queue.costliest_late[name])
+            # The job's own amount is taken to be at least 1 below, but a named cost may be 0.
+            passed -= name is not None
+            loads.append(
+                (windows, ahead - passed, around - passed, queue.late_cost[name], costliest)
+            )
         wait = (urgent - gone - 1 + borrows * len(queue.late)) // queue.calendar.machines
         for windows, ahead, around, late, costliest in loads:
             ahead += late * borrows - 1
@@ -116,6 +126,8 @@ class WaitBound:
             since = max(since, head.deadline if queue.is_ruled_out(head) else head.release)
             ahead = group.size - 1
             wait = group.size if queue.one_at_a_time else 0
+        if queue.rates.caps_groups:
+            wait += ahead // group.rule.max_unacked
         for window in group.windows:
             limit = window.limit
             used = limit.amount if since > now else min(window.used(now), limit.amount)
@@ -126,8 +138,16 @@ class WaitBound:
         """The last two results of `_own_wait`, as bounds for any job before rank `last`."""
         queue = self._queue
         held = max(0, queue.held_until - queue.now)
-        if not (queue.largest_group and (queue.rates.group or queue.one_at_a_time)):
+        capped = queue.one_at_a_time or queue.rates.caps_groups
+        if not (queue.largest_group and (queue.rates.group or capped)):
             return int(bool(queue.waiting or held)), held
         size = queue.largest_group if queue.ordered else min(queue.largest_group, last)
-        holds = sum(each.window * -(-size // each.amount) for each in queue.rates.group)
-        return size, held + holds + (size if queue.one_at_a_time else 0)
+        return size, held + self._group_wait(size) + (size if capped else 0)
+
+
+def _longest_group_wait(rates: Rates, jobs: int) -> int:
+    """How long any group's own limits can take to let so many jobs go."""
+    return max(
+        sum(limit.window * -(-jobs // limit.amount) for limit in rule.limits)
+        for rule in rates.group_rules
+    )

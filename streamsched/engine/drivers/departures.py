@@ -37,6 +37,9 @@ class Departures:
         self._free_ns = 0  # when the meter will let the first of them go
         self._lost_slot: int | None = None
         self._all_stale = False
+        # A job can leave in one calendar period and be confirmed in the next, unseen by the
+        # schedule. The schedule then chooses a job too many, and has to count afresh.
+        self.quota_is_spent = False
 
     def start_slot(self, slot: int) -> None:
         self._slot, self._all_stale, self._latest_deadline = slot, False, -NEVER
@@ -67,6 +70,9 @@ class Departures:
             if meter.widest:
                 if (wait_ns := meter.free_at(job, metered_ns) - metered_ns) > 0:
                     self._free_ns = now_ns + wait_ns
+                    stale_ns = starts_ns + lane.timebase.slot_ticks + _STALE_AFTER_NS
+                    is_long = stale_ns < self._free_ns < NEVER // 2
+                    self.quota_is_spent = is_long and meter.rates.by_calendar
                     break
                 attempt.claim = meter.take(job, metered_ns)
                 self._count_from(job, now_ns)
@@ -81,6 +87,8 @@ class Departures:
         """When a leaving job must be looked at again, whatever else happens."""
         if (job := self._first_to_go_stale()) is None:
             return None
+        if self.quota_is_spent:
+            return self._lane.engine.now_ns
         stale_ns = self._stale_ns(job)
         return self._free_ns if self._lane.engine.now_ns < self._free_ns < stale_ns else stale_ns
 

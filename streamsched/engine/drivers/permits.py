@@ -108,7 +108,7 @@ class Permits:
             del permitted[job]
             self._jobs.save(job)
         self._budget = None
-        alone = not self._gates.meter.unsettled()
+        alone = not self._gates.meter.unconfirmed()
         for job in leaving:
             if job not in permitted:
                 if not (self._afford(job, at_once=False) or alone):
@@ -181,13 +181,14 @@ class Permits:
     def _new_budget(self, permitted: Iterable[LiveJob]) -> DoubtBudget:
         meter = self._gates.meter
         budget = DoubtBudget(meter.lasting, len(self._jobs.by_group))
-        in_doubt: Iterable[Load] = chain(permitted, meter.unsettled())
+        in_doubt: Iterable[Load] = chain(permitted, meter.unconfirmed())
         for job in in_doubt:
             budget.spend(job)
         return budget
 
     def _is_urgent(self, job: LiveJob) -> bool:
-        return job.deadline < self._latest_deadline or job.aim is not None
+        may_jump = job.aim is not None or bool(self._lane.settings.prefer)
+        return may_jump or job.deadline < self._latest_deadline
 
     def _room(self) -> int:
         """A job that must wait for a request to open a gate can wait for its commit too."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from streamsched.core.gates import NEVER
 from streamsched.core.limits import UNBOUNDED_MACHINES
 from streamsched.engine.gates.lane_gates import Shut
+from streamsched.engine.jobs.caution import caution_of
 from streamsched.engine.parts import Parts
 from streamsched.engine.state.job import LiveJob, Stage
 from streamsched.engine.state.rows import LaneRow
@@ -33,6 +34,8 @@ class SlotRunner:
         starts = slot * parts.lane.timebase.slot_ticks
         if self.machines.used:  # A restart can leave a slot half run.
             most = max(0, min(most, machines - self.machines.used))
+        if schedule.preference:
+            schedule.preference.caution = caution_of(parts.lane, parts.gates)
         room = parts.gates.room(starts, starts, most)
         for job in schedule.run(to, room, unready):
             if job is None:

@@ -82,7 +82,7 @@ class SteppedDriver:
         for chosen in self._slots.run(to):
             if chosen:
                 job, machine = chosen
-                lifecycle.send(job, slot, machine, None)
                 meter.settle(job, meter.take(job, slot), slot)
+                lifecycle.send(job, slot, machine, None)
                 lifecycle.deliver(job, slot, slot + 1)
             yield

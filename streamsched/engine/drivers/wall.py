@@ -209,7 +209,7 @@ class WallDriver:
         for job in away:
             if job.stage is Stage.UNCONFIRMED:
                 self.departures.doubt(job, row["now"])
-        if (slot_ns := self._lane.setting("slot_ns")) != row["slot_ticks"]:
+        if (slot_ns := self._lane.settings.slot_ns) != row["slot_ticks"]:
             self._require_series_suit(slot_ns)
             self._lane.log("lane.rescaled", from_ns=row["slot_ticks"], to_ns=slot_ns)
             at_ns = max(stored_ns, (self._backlog.now - 1) * row["slot_ticks"])
@@ -238,7 +238,7 @@ class WallDriver:
     def _pace(self) -> _Pace:
         if self._parts.gates.meter.rates.limits:
             return _RATE_LANE
-        settings = self._lane.settings
+        settings = self._lane.configured
         only_workers = settings.pool and settings.machines >= UNBOUNDED_MACHINES
         return _UNLIMITED_POOL if only_workers else _SLOT_LANE
 
@@ -319,6 +319,10 @@ class WallDriver:
             yield from backlog.replan("clock_step")
         if self._parts.gates.meter.is_large and not self.departures.leaving:
             yield from backlog.condense_history()
+        if self.departures.quota_is_spent:
+            self.departures.quota_is_spent, self._changed = False, True
+            yield from self.take_back("limits")
+            yield from backlog.recount_history()
         events, refills = 0, EVENTS_A_STEP
         while True:
             self._lose(slot := self._present_slot())

@@ -3,23 +3,25 @@
 The schedule has the same limits in whole slots, and chooses jobs by them. But a job leaves some
 time after its slot starts, so on a wall lane the meter has the last word. It counts in steady
 nanoseconds, and from the broker's confirmation, because by then the broker surely had the job.
+With `count_from = "answer"` it counts from the worker's answer, when the receiver surely had it.
 """
 
 from collections import OrderedDict
 from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 
-from streamsched.core.gates import NEVER
-from streamsched.core.limits import Limit, Rates, Windows
+from streamsched.core.gates import NEVER, cost_in, split_cost
+from streamsched.core.limits import Limit, Rates
+from streamsched.core.windows import Windows
 from streamsched.engine.gates.doubts import lasting_limits
 from streamsched.engine.gates.gate import Asked, LaneGate
 from streamsched.engine.state import rows
 from streamsched.engine.state.context import LaneContext
-from streamsched.engine.state.job import LiveJob
+from streamsched.engine.state.job import LiveJob, Stage
 from streamsched.engine.state.rows import SentRow
 from streamsched.engine.state.steps import JOBS_A_STEP, Fields, Steps
 from streamsched.journal.tables import Row, Tables
-from streamsched.settings import rates as settings_rates
+from streamsched.settings.pacing import PacingSettings
 
 # Some dispatches are kept past their windows, in case an operator makes a window longer.
 _KEPT_LONGER = 1000
@@ -40,19 +42,25 @@ class Meter(LaneGate):
         super().__init__(lane)
         self.rates = Rates()
         self.lasting: list[Limit] = []
+        self._spans: list[Limit] = []  # one limit for each kind of window
         # How long a dispatch is recorded, and how long its group is. This includes limits that
         # `configure` has removed, because they may be put back. With 0, nothing is recorded.
         self.widest = self._widest_of_groups = 0
         self._sent: OrderedDict[int, SentRow] = OrderedDict()  # by claim, oldest first
-        self._unsettled: dict[int, SentRow] = {}
+        self._unconfirmed: dict[int, SentRow] = {}
+        # The claims of the jobs that await an answer, and whether each counts from that answer.
+        self._unanswered: dict[int, bool] = {}
+        self._latest_at = 0
         self._last_claim = 0
         self._most_rows = _MOST_ROWS
-        self._windows = self.rates.windows("lane")
+        self._windows = Windows(())
         self._groups: OrderedDict[str, Windows] = OrderedDict()  # least recently used first
 
     def set_rates(self, rates: Rates) -> Steps:
         """Count what has been sent against new limits, whose windows are in ticks."""
-        self.rates, self._windows, self._groups = rates, rates.windows("lane"), OrderedDict()
+        self.rates, self._groups = rates, OrderedDict()
+        self._windows = Windows.of(rates.jobs + rates.cost)
+        self._spans = list({(n.window, n.periods): n for n in rates.limits}.values())
         self.lasting = lasting_limits(rates)
         self.remember_for(rates)
         for number, row in enumerate(self._sent.values(), 1):
@@ -75,8 +83,11 @@ class Meter(LaneGate):
     def knows(self, group: str) -> bool:
         return group in self._groups
 
-    def unsettled(self) -> Collection[SentRow]:
-        return self._unsettled.values()
+    def unconfirmed(self) -> Collection[SentRow]:
+        return self._unconfirmed.values()
+
+    def counts_from_answer(self, job: LiveJob) -> bool:
+        return self._unanswered.get(job.progress.claim, False)
 
     def condense(self, now: int) -> Steps:
         """Merge old rows, so that memory stays bounded however large a quota is.
@@ -84,14 +95,16 @@ class Meter(LaneGate):
         A merged row has the time of its latest dispatch, so a limit is never exceeded by it.
         """
         now -= self._lane.clock.skew_ns
-        latest: dict[tuple[int, int, str | None], int] = {}
+        latest: dict[tuple[object, ...], int] = {}
         for number, claim in enumerate(list(self._sent)[:-_KEPT_LONGER], 1):
             row = self._sent[claim]
             group = row.group if row.at + self._widest_of_groups > now else None
             # Times are cut at a power of two, so that merging again moves nothing further.
             bits = (max(0, now - row.at) // _PRECISION // 2).bit_length()
-            if row.unconfirmed is None:
-                if (earlier := latest.get(cell := (bits, row.at >> bits, group))) is not None:
+            if row.unsettled is None and claim not in self._unanswered:
+                periods = (limit.periods.end(row.at) for limit in self._spans if limit.periods)
+                cell = bits, row.at >> bits, group, *periods, *(row.named_costs or ())
+                if (earlier := latest.get(cell)) is not None:
                     self._merge(earlier, claim, group)
                 latest[cell] = claim
             if not number % JOBS_A_STEP:
@@ -100,9 +113,14 @@ class Meter(LaneGate):
         yield from self.set_rates(self.rates)
 
     def history(self) -> Iterator[SentRow]:
-        """The recent dispatches that a new schedule must count, with their times in ticks."""
-        skew = self._lane.clock.skew_ns
-        return (row._replace(at=row.at + skew) for row in self._sent.values() if self.rates)
+        """The recent dispatches that a new schedule must count, with their times in ticks.
+
+        This leaves out the jobs that count from an answer which is still to come.
+        """
+        skew, unanswered = self._lane.clock.skew_ns, self._unanswered
+        for claim, row in self._sent.items() if self.rates else ():
+            if not unanswered.get(claim):
+                yield row._replace(at=row.at + skew)
 
     def free_at(self, job: LiveJob, now: int) -> int:
         skew = self._lane.clock.skew_ns
@@ -119,19 +137,49 @@ class Meter(LaneGate):
         """The job fills its windows until it is settled. If it is not recorded, its claim is 0."""
         if not self.widest:
             return 0
-        return self._append(SentRow(at - self._lane.clock.skew_ns, job.cost, job.group, job.id))
+        row = _row_of(job, at - self._lane.clock.skew_ns)
+        claim = self._append(row)
+        self._unconfirmed[claim] = row
+        self._count(row)
+        if self._lane.expects_answers:
+            self._await_answer(job, claim)
+        if not claim % _FORGOTTEN_AT_ONCE:
+            self.forget(at, at_most=2 * _FORGOTTEN_AT_ONCE)
+        return claim
 
     def settle(self, job: LiveJob, claim: int, at: int | None) -> None:
         assert at is not None, "the meter only takes jobs that are being sent"
         if claim:
-            self._confirm(claim, at - self._lane.clock.skew_ns)
+            del self._unconfirmed[claim]
+            if not self._unanswered.get(claim):
+                self._start_windows(claim, at)
+
+    def answered(self, job: LiveJob, now: int) -> None:
+        """A job no longer awaits an answer, for whatever reason."""
+        if self._unanswered.pop(job.progress.claim, False):
+            self._start_windows(job.progress.claim, now)
+
+    def correct(self, claim: int, cost: int | dict[str, int]) -> tuple[SentRow, SentRow] | None:
+        """Count a job's real cost. Returns its row before and after, with their times in ticks.
+
+        A name that the real cost leaves out keeps its estimate.
+        """
+        if (stated := self._sent.get(claim)) is None or stated.jobs > 1:
+            return None
+        if isinstance(cost, dict):
+            names = stated.named_costs or filter(None, self.rates.cost_names)
+            cost = {name: cost_in(stated, name) for name in names} | cost
+        total, named = split_cost(cost)
+        self._store(claim, real := stated._replace(cost=total, named_costs=named))
+        self._windows.correct(stated, real, _counted_at(real))
+        at = real.at + self._lane.clock.skew_ns
+        return stated._replace(at=at), real._replace(at=at)
 
     def next_change(self, now: int) -> int | None:
         """When a limit next has nothing counted against it, if nothing more is sent."""
         if not (self._sent and self.rates.limits):
             return None
-        last = next(reversed(self._sent.values())).at + self._lane.clock.skew_ns
-        ends = (last + limit.window for limit in self.rates.limits)
+        ends = (limit.expiry(self._latest_at) + self._lane.clock.skew_ns for limit in self._spans)
         return min((end for end in ends if end > now), default=None)
 
     def usage(self, now: int) -> list[Fields]:
@@ -151,7 +199,7 @@ class Meter(LaneGate):
         sent, groups, now = self._sent, self._groups, now - self._lane.clock.skew_ns
         for _ in range(min(at_most, len(sent) - _KEPT_LONGER)):
             oldest = next(iter(sent.values()))
-            if oldest.unconfirmed is not None or oldest.at + self.widest > now:
+            if oldest.unsettled is not None or oldest.at + self.widest > now:
                 break
             sent.popitem(last=False)
         for _ in range(min(at_most, len(groups))):
@@ -165,8 +213,8 @@ class Meter(LaneGate):
             yield self._lane.tables.sent, str(claim), row and rows.write_sent(row)
 
     def state(self) -> Fields:
-        overridden = self._lane.overrides.keys() & settings_rates.SETTINGS
-        return {"recorded_for": [self.widest, self._widest_of_groups]} if overridden else {}
+        widths = [self.widest, self._widest_of_groups]
+        return {"recorded_for": widths} if self._is_overridden() else {}
 
     @property
     def stored_bytes(self) -> int:
@@ -176,50 +224,65 @@ class Meter(LaneGate):
         table = tables.pop(self._lane.tables.sent, {})
         self._sent = OrderedDict((int(key), SentRow(*table[key])) for key in sorted(table, key=int))
         self._last_claim = max(self._sent, default=0)
-        if self._lane.overrides.keys() & settings_rates.SETTINGS:
+        self._latest_at = max((row.at for row in self._sent.values()), default=0)
+        if self._is_overridden():
             widest, of_groups = state.get("recorded_for", (0, 0))
             self.widest = max(self.widest, widest)
             self._widest_of_groups = max(self._widest_of_groups, of_groups)
 
-    def count_doubts(self, jobs: Sequence[LiveJob], now: int) -> None:
-        """After a crash, these jobs and every unconfirmed dispatch count as sent just now.
+    def count_doubts(self, away: Sequence[LiveJob], now: int) -> None:
+        """After a crash, each job that may have gone uncounted counts as sent just now.
 
-        Call `set_rates` afterwards, to fill the windows.
+        If the lane counts from answers, such a job fills its windows until it is released, and so
+        does each job that a worker has. Call `set_rates` afterwards, to fill the windows.
         """
         now -= self._lane.clock.skew_ns
-        unconfirmed = {claim: row for claim, row in self._sent.items() if row.unconfirmed}
-        for claim, row in unconfirmed.items():
-            self._store(claim, SentRow(now, row.cost, row.group))
-        counted = {row.unconfirmed for row in unconfirmed.values()}
-        for job in jobs:
+        unsettled = {claim: row for claim, row in self._sent.items() if row.unsettled}
+        claims = {row.unsettled: claim for claim, row in unsettled.items()}
+        for job in away if self.widest else ():
+            if job.stage is Stage.AWAITING_ACK:
+                claim = job.progress.claim
             # A job that was permitted for a later attempt may have left twice.
-            if job.id not in counted or job.progress.attempt:
-                self._last_claim += 1
-                self._store(self._last_claim, SentRow(now, job.cost, job.group))
+            elif job.progress.attempt or not (claim := claims.get(job.id, 0)):
+                claim = self._append(row := _row_of(job, now))
+                unsettled[claim] = row
+            if self._lane.expects_answers and claim in self._sent:
+                self._await_answer(job, claim)
+                self._unanswered[claim] &= claim in unsettled
+        for claim, row in unsettled.items():
+            if not self._unanswered.get(claim):
+                self._store(claim, row._replace(at=now, unsettled=None))
+
+    def _is_overridden(self) -> bool:
+        overrides = self._lane.overrides
+        return bool(overrides) and not overrides.keys().isdisjoint(PacingSettings.model_fields)
 
     def _append(self, row: SentRow) -> int:
-        claim = self._last_claim = self._last_claim + 1
-        self._store(claim, row)
-        self._unsettled[claim] = row
-        self._count(row)
-        if not claim % _FORGOTTEN_AT_ONCE:
-            self.forget(row.at + self._lane.clock.skew_ns, at_most=2 * _FORGOTTEN_AT_ONCE)
-        return claim
+        self._last_claim += 1
+        self._store(self._last_claim, row)
+        return self._last_claim
 
-    def _confirm(self, claim: int, at: int) -> None:
-        row = self._unsettled.pop(claim)
-        self._store(claim, SentRow(at, row.cost, row.group))
-        for windows in self._windows_of(row):
-            windows.settle(row, NEVER, at)
+    def _await_answer(self, job: LiveJob, claim: int) -> None:
+        job.progress = job.progress._replace(claim=claim)
+        self._unanswered[claim] = self._lane.settings.count_from == "answer"
+
+    def _start_windows(self, claim: int, at: int) -> None:
+        """An answer can come before the broker's confirmation, so this may be the second call."""
+        if (row := self._sent.get(claim)) and row.unsettled is not None:
+            at -= self._lane.clock.skew_ns
+            self._store(claim, SentRow(at, row.cost, row.group, None, 1, row.named_costs))
+            for windows in self._windows_of(row):
+                windows.settle(row, NEVER, at)
 
     def _count(self, row: SentRow) -> None:
         for windows in self._windows_of(row):
-            windows.take_many(row.jobs, row.cost, row.at if row.unconfirmed is None else NEVER)
+            windows.take_many(row, _counted_at(row), row.jobs)
 
     def _merge(self, earlier: int, later: int, group: str | None) -> None:
         first, second = self._sent.pop(earlier), self._sent[later]
-        cost, jobs = first.cost + second.cost, first.jobs + second.jobs
-        self._store(later, SentRow(max(first.at, second.at), cost, group, None, jobs))
+        cost, jobs, named = first.cost + second.cost, first.jobs + second.jobs, first.named_costs
+        named = named and {name: each + cost_in(second, name) for name, each in named.items()}
+        self._store(later, SentRow(max(first.at, second.at), cost, group, None, jobs, named))
         self._lane.changes.put(self._lane.tables.sent, str(earlier), None)
 
     def _windows_of(self, row: SentRow) -> tuple[Windows, ...]:
@@ -228,9 +291,20 @@ class Meter(LaneGate):
         if row.group in self._groups:
             self._groups.move_to_end(row.group)
         else:
-            self._groups[row.group] = self.rates.windows("group")
+            self._groups[row.group] = Windows.of(self.rates.rule_for(row.group).limits)
         return self._windows, self._groups[row.group]
 
     def _store(self, claim: int, row: SentRow) -> None:
         self._sent[claim] = row
+        if row.at > self._latest_at:
+            self._latest_at = row.at
         self._lane.changes.put(self._lane.tables.sent, str(claim), rows.write_sent(row))
+
+
+def _row_of(job: LiveJob, at: int) -> SentRow:
+    options = job.options
+    return SentRow(at, options.cost, options.group, job.id, 1, options.named_costs)
+
+
+def _counted_at(row: SentRow) -> int:
+    return row.at if row.unsettled is None else NEVER

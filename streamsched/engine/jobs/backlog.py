@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from streamsched.core.gates import Load, cost_in
 from streamsched.core.interface import Loss
 from streamsched.core.model import Witness
 from streamsched.engine.gates.lane_gates import LaneGates
@@ -94,7 +95,7 @@ class Backlog:
                 self.put_off(job)
                 self.schedule.place(job)
             else:
-                self.schedule.occupy(job)
+                self.schedule.occupy(job, counts_from_answer=meter.counts_from_answer(job))
             if not number % JOBS_A_STEP:
                 yield
         yield from self.settle_silently()
@@ -108,8 +109,21 @@ class Backlog:
     def condense_history(self) -> Steps:
         """Have the meter merge its old rows, and the schedule count them as the meter now does."""
         yield from self._gates.meter.condense(self.now_ticks)
+        yield from self.recount_history()
+
+    def recount_history(self) -> Steps:
         yield from self.schedule.forget_charges()
         yield from self._charge_history()
+
+    def note_answered(self, job: LiveJob) -> None:
+        """Start the windows of a job that counts from its answer, or from being taken back."""
+        self._gates.meter.answered(job, now := self.now_ticks)
+        self.schedule.answered(job, self._lane.timebase.up(now))
+
+    def correct_cost(self, claim: int, cost: int | dict[str, int]) -> Steps:
+        if rows := self._gates.meter.correct(claim, cost):
+            stated, real = rows
+            yield from self.schedule.correct(stated, real, self._lane.timebase.up(real.at))
 
     def hold_group(self, group: str, until: int) -> Steps:
         """A small group's jobs are queued again, so that warnings foresee the hold exactly."""
@@ -160,7 +174,8 @@ class Backlog:
             return False
         if (loss := self.schedule.settle()) and loss.witness and loss.misses:
             # `max_unacked` can leave part of a slot unused, which the schedule had counted on.
-            cause = "max_unacked" if self._lane.settings.max_unacked else "limits"
+            capped = self._lane.settings.max_unacked or self._gates.meter.rates.caps_groups
+            cause = "max_unacked" if capped else "limits"
             self.warn(None, cause, loss.witness, loss.misses)
         return True
 
@@ -202,8 +217,14 @@ class Backlog:
     def describe(self, witness: Witness) -> Fields:
         return self._writer.witness(witness, self.schedule.calendar)
 
-    def require_affordable(self, cost: int) -> None:
-        if limit := self._gates.meter.rates.too_small_for(cost):
+    def require_all_costs(self, job: Load) -> None:
+        """A misspelt name would otherwise count as no cost at all."""
+        if name := self._gates.meter.rates.missing_cost(job):
+            raise invalid("cost", f"has no {name}, which cost_rate limits; give 0 if there is none")
+
+    def require_affordable(self, job: Load) -> None:
+        if limit := self._gates.meter.rates.too_small_for(job):
+            cost = cost_in(job, limit.cost_name)
             raise invalid("cost", f"{cost} is more than {limit.name} could ever let through")
 
     def require_group_room(self, group: str) -> None:
@@ -229,10 +250,8 @@ class Backlog:
         return Refusal("infeasible", detail, **fields)
 
     def _charge_history(self) -> Steps:
-        slot = 0
         for number, sent in enumerate(self._gates.meter.history(), 1):
-            slot = max(slot, self._lane.timebase.down(sent.at))
-            self.schedule.charge(slot, sent.cost, sent.group, sent.jobs)
+            self.schedule.charge(self._lane.timebase.down(sent.at), sent, sent.jobs)
             if not number % JOBS_A_STEP:
                 yield
 
@@ -241,4 +260,4 @@ class Backlog:
         self.planned_at_ns = self._lane.engine.now_ns
         self.planned_skew = self._lane.clock.skew_ns
         self.planned_shut_until = self._gates.surely_shut_until()
-        self.schedule = new_schedule(self._lane, now, self.planned_shut_until)
+        self.schedule = new_schedule(self._lane, now, self.planned_shut_until, self._gates.offline)

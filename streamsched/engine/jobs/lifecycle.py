@@ -68,7 +68,7 @@ class Lifecycle:
         backlog, schedule = self._backlog, self._backlog.schedule
         self._jobs.require_room(job, instead_of)
         if job.options.cost > 1:
-            backlog.require_affordable(job.cost)
+            backlog.require_affordable(job)
         if job.options.group is not None:
             backlog.require_group_room(job.options.group)
         backlog.put_off(job)
@@ -308,6 +308,8 @@ class Lifecycle:
 
     def _release_claims(self, job: LiveJob) -> None:
         self._gates.release(job)
+        if self._lane.expects_answers and self._gates.meter.widest:
+            self._backlog.note_answered(job)
         if job.stage is Stage.AWAITING_ACK:
             self.timeouts.stop(job)
 

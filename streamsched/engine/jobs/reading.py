@@ -1,5 +1,6 @@
 """Reads a request's times and payload according to one lane's clock and settings."""
 
+from streamsched.core.gates import split_cost
 from streamsched.engine.jobs.backlog import Backlog
 from streamsched.engine.state.context import LaneContext
 from streamsched.engine.state.job import NO_OPTIONS, JobWindow, Options
@@ -82,13 +83,15 @@ class FieldReader:
         payload = payload_text(request.payload, self._lane.limits)
         if request.forward_to is None and request.model_fields_set.isdisjoint(_OPTIONS):
             return payload, NO_OPTIONS
+        cost, named_costs = split_cost(request.cost)
         options = Options(
             forward_to=request.forward_to,
             encoding=request.encoding,
             retain=request.retain,
             qos=request.qos,
             group=request.group,
-            cost=request.cost,
+            cost=cost,
+            named_costs=named_costs,
             reply_to=request.reply_to,
         )
         if options.forward_to is not None:
@@ -97,7 +100,8 @@ class FieldReader:
         elif options.encoding or options.retain or not options.qos:
             name = "encoding" if options.encoding else "retain" if options.retain else "qos"
             raise invalid(name, "applies only with forward_to")
-        self._backlog.require_affordable(options.cost)
+        self._backlog.require_all_costs(options)
+        self._backlog.require_affordable(options)
         return payload, options
 
     def require_forwardable(self, options: Options) -> None:
@@ -105,7 +109,7 @@ class FieldReader:
         allowed = ("#",) if options.plain else settings.forward_allow
         try:
             self._lane.engine.topics.check_forward(
-                options.forward_to or "", allowed, spaces=settings.forward_spaces
+                options.forward_to or "", allowed, spaces=options.plain or settings.forward_spaces
             )
         except ValueError as error:
             raise invalid("forward_to", error) from None

@@ -247,6 +247,7 @@ def _size(job: LiveJob) -> int:
         size += len(payload) if payload.isascii() else len(payload.encode())
     if options is not NO_OPTIONS:
         size += len(options.key or "") + len(options.forward_to or "") + len(options.group or "")
+        size += len(options.topic or "")
         if properties := options.properties:
             size += len(repr(properties))
     return size

@@ -21,7 +21,7 @@ from streamsched.protocol.times import SECOND_NS, format_instant
 
 _SHOWN_OPTIONS = [
     (name, NO_OPTIONS._fields.index(name), getattr(NO_OPTIONS, name))
-    for name in ("key", "recurring", "forward_to", "group", "cost", "maybe_stale")
+    for name in ("key", "recurring", "forward_to", "group", "cost", "maybe_stale", "topic")
 ]
 _RECENT_DISPATCHES = 64
 _RECENT_MISSES = 8
@@ -195,9 +195,8 @@ class MessageWriter:
             for name, place, default in _SHOWN_OPTIONS:
                 if (value := options[place]) != default:
                     fields[name] = value
-        lane = self._lane
-        if lane.settings.cost_rate or (lane.overrides and lane.setting("cost_rate")):
-            fields["cost"] = options.cost
+        if options.named_costs or self._lane.settings.cost_rate:
+            fields["cost"] = options.named_costs or options.cost
         if job.progress.maybe_dispatched:
             fields["maybe_dispatched"] = True
         return fields

@@ -15,7 +15,15 @@ from streamsched.engine.drivers.wall import WallDriver
 from streamsched.engine.lanes import recovery
 from streamsched.engine.lanes.view import LaneView
 from streamsched.engine.parts import Parts
-from streamsched.engine.requests import admission, answers, control, existing_jobs, kept_jobs, pool
+from streamsched.engine.requests import (
+    admission,
+    answers,
+    configuring,
+    control,
+    existing_jobs,
+    kept_jobs,
+    pool,
+)
 from streamsched.engine.state import rows
 from streamsched.engine.state.context import EngineContext, LaneContext
 from streamsched.engine.state.messages import INTAKE, Arrival, Attempt, Outgoing
@@ -42,7 +50,7 @@ _HANDLERS: dict[type, Callable[[Parts, Any, Arrival], ResultSteps | Fields]] = {
     requests.Advance: control.advance,
     requests.Pause: control.pause,
     requests.Resume: control.resume,
-    requests.Configure: control.configure,
+    requests.Configure: configuring.configure,
 }
 _SMALL_ROW_BYTES = 512
 _FORGOTTEN_A_SURVEY = 256

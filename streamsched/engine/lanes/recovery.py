@@ -4,7 +4,7 @@ from operator import attrgetter
 
 from streamsched.engine.jobs.planning import rates_in_force
 from streamsched.engine.parts import Parts
-from streamsched.engine.requests.control import fail_unaffordable
+from streamsched.engine.requests.configuring import fail_unaffordable
 from streamsched.engine.state import rows
 from streamsched.engine.state.changes import Changes
 from streamsched.engine.state.job import LiveJob, Stage
@@ -66,7 +66,8 @@ def restore(parts: Parts, row: LaneRow, tables: Tables, stored_ns: int) -> None:
         why = f"has a {lane.settings.clock} clock, not {row['clock']}"
         discard(lane.name, tables, lane.changes, why)
         return
-    lane.restore_overrides(row["controls"].get("overrides", {}))
+    lane.overrides = row["controls"].get("overrides", {})
+    lane.settings = lane.settings_under(lane.configured)
     lane.timebase = Timebase(lane.timebase.wall, row["slot_ticks"])
     jobs = _restore_jobs(parts, tables)
     for job in jobs if row.get("rescaling", False) else ():
@@ -75,9 +76,8 @@ def restore(parts: Parts, row: LaneRow, tables: Tables, stored_ns: int) -> None:
     away = [job for job in jobs if job.stage is not Stage.PENDING]
     parts.gates.restore(row["controls"], tables, away)
     rates = rates_in_force(lane)
-    doubts = [job for job in away if job.stage is not Stage.AWAITING_ACK]
     meter.remember_for(rates)
-    meter.count_doubts(doubts if meter.widest else [], parts.backlog.now_ticks)
+    meter.count_doubts(away, lane.clock.now(row["now"]))
     finish(meter.set_rates(rates))
     finish(parts.backlog.plan(row["now"]))
     parts.driver.restore(row, away, stored_ns)

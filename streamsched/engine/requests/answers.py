@@ -20,9 +20,25 @@ def ack(parts: Parts, request: requests.Ack, arrival: Arrival) -> ResultSteps | 
         until = parts.reader.origin(arrival) + parts.reader.span("retry_in", request.retry_in)
     elif request.hold:
         raise invalid("hold", "needs retry_in, which says for how long")
-    if request.hold and until:
-        return _hold_and_answer(parts, request, until)
+    if (request.hold and until) or request.cost is not None:
+        return _answer_in_steps(parts, request, until)
     return _answer(parts, request, until)
+
+
+def _answer_in_steps(parts: Parts, ack: requests.Ack, until: int | None) -> ResultSteps:
+    job = parts.jobs.live.get(ack.id)
+    # Only the latest attempt's claim is known, so the cost of an earlier one stays as stated.
+    claim = job.progress.claim if job and ack.attempt in (None, job.progress.attempt) else 0
+    try:
+        if ack.hold and until:
+            result = yield from _hold_and_answer(parts, ack, until)
+        else:
+            result = _answer(parts, ack, until)
+    except Refusal as refusal:
+        result = refusal.result()  # The call was made, so its cost counts all the same.
+    if claim and ack.cost is not None:
+        yield from parts.backlog.correct_cost(claim, ack.cost)
+    return result
 
 
 def _hold_and_answer(parts: Parts, ack: requests.Ack, until: int) -> ResultSteps:
@@ -58,7 +74,7 @@ def _answer(parts: Parts, ack: requests.Ack, not_before: int | None) -> Fields:
     if job and job.progress.attempt and parts.lane.expects_answers:
         with_worker = job.stage in (Stage.UNCONFIRMED, Stage.AWAITING_ACK)
         if current := with_worker and ack.attempt in (None, job.progress.attempt):
-            parts.gates.pool.note_answer(job, ran=ack.status != "returned")
+            _note_answer(parts, job, ran=ack.status != "returned")
         if ack.status == "done":
             _complete(parts, job, ack)
         elif current and ack.status == "returned":
@@ -73,6 +89,14 @@ def _answer(parts: Parts, ack: requests.Ack, not_before: int | None) -> Fields:
     if state := state_of(parts, ack.id):
         return {"status": "ok", **state}
     raise not_pending(parts, ack.id)
+
+
+def _note_answer(parts: Parts, job: LiveJob, *, ran: bool) -> None:
+    pool, timeout = parts.gates.pool, parts.lifecycle.timeouts.length
+    if parts.lane.settings.pool:
+        pool.note_answer(job, ran=ran)
+    elif ran and parts.lane.settings.prefer and job.stage is Stage.AWAITING_ACK:
+        pool.run_times.add(parts.backlog.now_ticks - job.progress.answer_by + timeout)
 
 
 def _complete(parts: Parts, job: LiveJob, ack: requests.Ack) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from functools import partial
 
+from streamsched.core.gates import split_cost
 from streamsched.engine.jobs.kept import KEPT_STATES
 from streamsched.engine.parts import Parts
 from streamsched.engine.state.job import LiveJob, Stage
@@ -46,7 +47,9 @@ def amend(parts: Parts, request: requests.Amend, arrival: Arrival) -> Fields:
     if request.priority is not None:
         new.priority = request.priority
     if request.cost is not None:
-        new.options = new.options._replace(cost=request.cost)
+        cost, named_costs = split_cost(request.cost)
+        new.options = new.options._replace(cost=cost, named_costs=named_costs)
+        backlog.require_all_costs(new)
     if "payload" in request.model_fields_set:
         new.payload = payload_text(request.payload, lane.limits)
         if new.options.forward_to:

@@ -6,11 +6,11 @@ A lane's times are in ticks. A tick is a nanosecond on a wall lane, and a slot o
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 from streamsched import log
 from streamsched.core.gates import NEVER
-from streamsched.engine.state import rows
+from streamsched.engine.state import overrides, rows
 from streamsched.engine.state.changes import Changes
 from streamsched.engine.state.outbox import Outbox
 from streamsched.protocol.limits import Limits
@@ -98,7 +98,8 @@ class EngineContext(WallClock):
 class LaneContext:
     def __init__(self, name: str, settings: LaneSettings, engine: EngineContext) -> None:
         self.name = name
-        self.settings = settings
+        self.configured = settings  # as in the config file
+        self.settings = settings  # with what `configure` has changed
         self.engine = engine
         self.changes = engine.changes
         self.limits = engine.limits
@@ -107,23 +108,24 @@ class LaneContext:
         self.clock: WallClock | SteppedClock = engine if self.timebase.wall else SteppedClock()
         self.expects_answers = settings.expects_answers
         self.counts: Counter[str] = Counter()
-        # For each setting that `configure` has changed: its new value, and the config file's.
-        self.overrides: dict[str, tuple[Any, Any]] = {}
+        self.overrides: overrides.Overrides = {}
 
-    def setting(self, name: str) -> Any:
-        """The value in force of a setting that `configure` can change."""
-        override = self.overrides.get(name)
-        return override[0] if override else getattr(self.settings, name)
-
-    def override(self, name: str, value: Any) -> None:
-        self.overrides[name] = value, getattr(self.settings, name)
-
-    def restore_overrides(self, stored: dict[str, Any]) -> None:
-        """An override lasts until the config file gives its setting a new value."""
-        for name, pair in stored.items():
-            value, configured = (tuple(each) if isinstance(each, list) else each for each in pair)
-            if getattr(self.settings, name) == configured:
-                self.override(name, value)
+    def settings_under(self, configured: LaneSettings) -> LaneSettings:
+        """Take up the config file's settings, and give them with the overrides that still stand."""
+        self.configured = configured
+        self.overrides = overrides.still_standing(self.overrides, configured)
+        try:
+            settings = overrides.apply(self.overrides, configured)
+        except ValueError as error:
+            log.warning("lane.overrides_dropped", lane=self.name, cause=str(error))
+            self.overrides = {}
+            return configured
+        for name, (value, in_file) in self.overrides.items():
+            if value != in_file:
+                log.warning(
+                    "lane.overridden", lane=self.name, setting=name, value=value, in_file=in_file
+                )
+        return settings
 
     def log(self, event: str, **fields: object) -> None:
         if not self.engine.trial:

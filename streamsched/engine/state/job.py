@@ -37,7 +37,9 @@ class Options(NamedTuple):
     plain: bool = False  # whether an intake rule made it, which lets it forward to any topic
     properties: Properties | None = None
     reply_to: str | None = None
-    first_order: int | None = None  # in an ordered group, that of the oldest job that it replaced
+    first_order: int | None = None  # where order is kept, that of the oldest job that it replaced
+    named_costs: dict[str, int] | None = None  # with these, `cost` is their sum
+    topic: str | None = None  # the topic that a plain message came in on
 
 
 class Progress(NamedTuple):
@@ -53,6 +55,7 @@ class Progress(NamedTuple):
     error: str | None = None  # why its last attempt failed
     not_before: int = 0  # the tick before which its retry may not go
     first_release: int | None = None  # its own release, while a gate has put that off
+    claim: int = 0  # the meter's claim for its last attempt, on a lane with answers
 
 
 # Most jobs share these two records, which saves memory.
@@ -145,6 +148,10 @@ class LiveJob(Entry):
     @property
     def cost(self) -> int:
         return self.options.cost
+
+    @property
+    def named_costs(self) -> dict[str, int] | None:
+        return self.options.named_costs
 
     @property
     def group(self) -> str | None:

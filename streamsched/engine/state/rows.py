@@ -106,12 +106,13 @@ class SentRow(NamedTuple):
     at: int  # a steady time on a wall lane, and otherwise a slot
     cost: int
     group: str | None
-    unconfirmed: str | None = None  # the job's id, until the broker has answered
+    unsettled: str | None = None  # the job's id, until it is known from when the job counts
     jobs: int = 1  # Old rows are merged when there are many.
+    named_costs: dict[str, int] | None = None
 
 
 def write_sent(row: SentRow) -> tuple[Any, ...]:
-    return row[:4] if row.jobs == 1 else tuple(row)
+    return row[:4] if row.jobs == 1 and row.named_costs is None else tuple(row)
 
 
 class Ended(NamedTuple):
