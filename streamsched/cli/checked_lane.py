@@ -14,7 +14,7 @@ from streamsched.files.windows import Timing, has_slot_numbers, has_spans_with_u
 from streamsched.protocol.times import format_duration
 from streamsched.settings.lanes import LaneSettings
 from streamsched.settings.loading import ConfigError, load_settings
-from streamsched.settings.rates import read_limit
+from streamsched.settings.rates import LimitClock, read_limit
 from streamsched.text import FileError, quote
 
 log = logging.getLogger(__name__)
@@ -95,11 +95,16 @@ def checked_lane(
 
     def limits(name: str) -> tuple[Limit, ...]:
         texts = getattr(arguments, name) or getattr(lane, name, ())
-        return tuple(_limit(name, text, wall).in_slots(slot_ticks) for text in dict.fromkeys(texts))
+        return tuple(
+            _limit(name, text, slot_ticks if wall else None) for text in dict.fromkeys(texts)
+        )
 
-    machines = arguments.machines
+    machines, rates = (
+        arguments.machines,
+        Rates(limits("rate"), limits("cost_rate"), limits("group_rate")),
+    )
     if lane is None:
-        return CheckedLane(machines, Rates(*map(limits, _RATES)), arguments.ordered, timing)
+        return CheckedLane(machines, rates, arguments.ordered, timing)
     if machines is DEFAULT_MACHINES and "machines" in lane.model_fields_set:
         machines = lane.machines
     timing = replace(timing, stream=lane.clock == "stream")
@@ -107,7 +112,7 @@ def checked_lane(
         span = lane.timebase().span(lane.default_deadline_in)
         timing = replace(timing, default_span=span * (timing.slot_ns or 1) // slot_ticks)
     ordered = arguments.ordered or lane.ordered
-    return CheckedLane(machines, Rates(*map(limits, _RATES)), ordered, timing)
+    return CheckedLane(machines, rates, ordered, timing)
 
 
 def _implied_slot_ns(
@@ -126,11 +131,13 @@ def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def _limit(name: str, text: str, wall: bool) -> Limit:
+def _limit(name: str, text: str, slot_ns: int | None) -> Limit:
     try:
-        return read_limit(name, re.sub(r"(?<=[\d/]) +| +(?=[\d/])", "", text.strip()), wall=wall)
+        return read_limit(
+            name, re.sub(r"(?<=[\d/]) +| +(?=[\d/])", "", text.strip()), LimitClock(slot_ns)
+        )
     except ValueError as error:
-        aside = "" if wall else " (a window such as 1s needs --slot)"
+        aside = "" if slot_ns else " (a window such as 1s needs --slot)"
         raise FileError(f"{_flag(name)} {quote(text)}: {error}{aside}") from None
 
 

@@ -1,6 +1,6 @@
 """The keyword arguments that the client takes. docs/protocol.md gives their meanings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, Literal, TypedDict
@@ -21,7 +21,7 @@ class AmendFields(TypedDict, total=False):
     deadline_in: Span | None
     sent_at: Instant | None
     priority: int | None
-    cost: int | None
+    cost: int | Mapping[str, int] | None
     payload: Any
 
 
@@ -49,7 +49,7 @@ class TurnFields(TypedDict, total=False):
     deadline: Instant | None
     deadline_in: Span | None
     priority: int | None
-    cost: int | None
+    cost: int | Mapping[str, int] | None
     group: str | None
 
 
@@ -59,7 +59,7 @@ class RecurringFields(_Routing, total=False):
     timezone: str | None
     deadline_in: Span | None
     priority: int | None
-    cost: int | None
+    cost: int | Mapping[str, int] | None
     payload: Any
     reply_to: str | None
 

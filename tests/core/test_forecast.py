@@ -7,7 +7,7 @@ import pytest
 from streamsched.core.calendar import Calendar
 from streamsched.core.limits import Rates
 from streamsched.core.rates.forecast import Forecast
-from streamsched.core.rates.queue import RateQueue
+from streamsched.core.rates.queue import DispatchRules, RateQueue
 from tests.support.rate_jobs import RateJob, limits
 from tests.support.rate_oracle import PlainJob, PlainLane
 
@@ -27,7 +27,7 @@ def test_it_takes_a_job_exactly_when_the_rule_then_keeps_them_all(seed):
     )
     machines, closed = random.choice([100_000, 1, 2]), random.choice([[], [(3, 6)]])
     options = {"ordered": random.random() < 0.5, "acks": random.random() < 0.5, "on_miss": "drop"}
-    queue = RateQueue(Calendar(machines, closed), rates, 0, **options)
+    queue = RateQueue(Calendar(machines, closed), rates, 0, DispatchRules(**options))
     plain = PlainLane(
         rates.jobs, rates.cost, rates.group, machines=machines, closed=closed, **options
     )

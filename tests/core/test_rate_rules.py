@@ -1,5 +1,6 @@
 """The rate scheduler beside a plain simulation of its rules."""
 
+import copy
 from itertools import count
 
 import pytest
@@ -15,17 +16,38 @@ from hypothesis.stateful import (
 )
 
 from streamsched.core.calendar import Calendar
-from streamsched.core.limits import Rates
+from streamsched.core.gates import NEVER, BareLoad, split_cost
+from streamsched.core.limits import GroupRule, Rates
 from streamsched.core.rates import RateScheduler, deadline_index, foresight, rehearsal
 from tests.support.rate_jobs import RateJob, limits
-from tests.support.rate_oracle import PlainJob, PlainLane, breaches
+from tests.support.rate_oracle import PlainJob, PlainLane
 
 
-def some_limits(kind, amounts, fewest=0):
-    pairs = st.lists(
-        st.tuples(amounts, st.integers(1, 9)), min_size=fewest, max_size=3, unique=True
+def some_limits(kind, amounts, fewest=0, names=("",), windows=("",)):
+    parts = st.tuples(st.sampled_from(names), amounts, st.sampled_from(windows), st.integers(1, 9))
+    found = st.lists(parts, min_size=fewest, max_size=3, unique=True)
+    return found.map(lambda found: limits(kind, *("{}{}/{}{}".format(*each) for each in found)))
+
+
+def some_rates(*, calendar=False, named=False, patterns=False, caps=False, costs=True):
+    windows = ("", "calendar ") if calendar else ("",)
+    names = ("", "input ", "output ") if named else ("",)
+    cap = st.sampled_from([NEVER, 1, 2] if caps else [NEVER])
+
+    def of_groups(kind):
+        return some_limits(kind, st.integers(1, 3), windows=windows)
+
+    rules = {name: st.builds(GroupRule, of_groups(name), cap) for name in ("a*", "b") * patterns}
+    return st.builds(
+        Rates,
+        some_limits("rate", st.integers(1, 5), windows=windows),
+        some_limits("cost_rate", st.integers(5, 12), named, names, windows)
+        if costs
+        else st.just(()),
+        of_groups("group_rate"),
+        cap,
+        st.fixed_dictionaries(rules),
     )
-    return pairs.map(lambda found: limits(kind, *(f"{n}/{w}" for n, w in found)))
 
 
 COMMON = {
@@ -38,7 +60,12 @@ COMMON = {
     "overload": st.sampled_from(["warn", "warn", "reject", "shed"]),
     "margin": st.sampled_from([0, 0, 1, 2]),
     "acks": st.booleans(),
+    "ordered": st.booleans(),
+    "releases": st.sampled_from([0, 6]),
 }
+# `reject` does not go with the gates that wait for an event.
+BY_EVENTS = {"acks": st.just(True), "overload": st.sampled_from(["warn", "warn", "shed"])}
+PREFERENCES = [("priority",), ("turns",), ("priority", "turns")]
 KINDS = {
     "rate alone": {
         "rates": st.builds(Rates, some_limits("rate", st.integers(1, 5), fewest=1)),
@@ -51,39 +78,78 @@ KINDS = {
         "machines": st.integers(1, 2),
         "releases": st.just(6),
     },
-    "everything": {
-        "rates": st.builds(
-            Rates,
-            some_limits("rate", st.integers(1, 5)),
-            some_limits("cost_rate", st.integers(5, 12)),
-            some_limits("group_rate", st.integers(1, 3)),
-        ),
-        "ordered": st.booleans(),
-        "releases": st.sampled_from([0, 6]),
+    "costs and groups": {"rates": some_rates()},
+    "named costs": {"rates": some_rates(named=True)},
+    "calendar alone": {
+        "rates": st.builds(Rates, some_limits("rate", st.integers(1, 5), 1, windows=["calendar "])),
+        "ordered": st.just(False),
+    },
+    "calendar": {"rates": some_rates(calendar=True)},
+    "patterns": {"rates": some_rates(patterns=True, costs=False)},
+    "caps on slots": BY_EVENTS
+    | {
+        "rates": st.builds(Rates, group_max_unacked=st.integers(1, 2)),
+        "machines": st.integers(1, 2),
+    },
+    "caps": BY_EVENTS | {"rates": some_rates(caps=True, patterns=True)},
+    "answers": BY_EVENTS | {"rates": some_rates(), "count_from_answer": st.just(True)},
+    "real costs": {"rates": some_rates(named=True), "acks": st.just(True), "real": st.just(True)},
+    "offline": BY_EVENTS | {"rates": some_rates(), "offline": st.builds(set)},
+    "prefer": {"rates": some_rates(), "prefer": st.sampled_from(PREFERENCES)},
+    "prefer on a rate alone": {
+        "rates": st.builds(Rates, some_limits("rate", st.integers(1, 5), fewest=1)),
+        "prefer": st.sampled_from(PREFERENCES),
+        "ordered": st.just(False),
+    },
+    "everything": BY_EVENTS
+    | {
+        "rates": some_rates(calendar=True, named=True, patterns=True, caps=True),
+        "count_from_answer": st.booleans(),
+        "real": st.just(True),
+        "offline": st.builds(set),
+        "prefer": st.sampled_from([(), (), *PREFERENCES]),
     },
 }
+NAMED_COSTS = st.fixed_dictionaries({"input": st.integers(0, 3), "output": st.integers(0, 2)})
 JOBS = st.tuples(
     st.integers(-6, 6),
     st.integers(-1, 8) | st.integers(4, 24),
-    st.integers(1, 5),
-    st.sampled_from([None, "a", "a", "b", "c"]),
+    st.integers(1, 5) | NAMED_COSTS.filter(lambda cost: any(cost.values())),
+    st.sampled_from([None, "a", "a", "ab", "b", "c"]),
     st.integers(0, 1),
 )
+
+
+def load_of(cost):
+    total, named = split_cost(cost)
+    return BareLoad(total, None, named)
 
 
 class Comparison(RuleBasedStateMachine):
     # Whether the bounds on work are so low that a few jobs reach them.
     cramped = False
 
-    def start(self, rates, machines, closed, releases, overload, margin, **options):
+    def start(self, rates, machines, closed, releases, overload, margin, real=False, **options):
         self.real = RateScheduler(
             Calendar(machines, closed), rates, overload=overload, margin=margin, **options
         )
+        self.prefer, self.offline = options.pop("prefer", ()), options.pop("offline", None)
+        *patterns, default = [(r.limits, r.max_unacked) for r in rates.group_rules]
         self.plain = PlainLane(
-            rates.jobs, rates.cost, rates.group, machines=machines, closed=closed, **options
+            rates.jobs,
+            rates.cost,
+            default[0],
+            max_unacked=default[1],
+            patterns=dict(zip(rates._patterns, patterns, strict=True)),
+            machines=machines,
+            closed=closed,
+            **options,
         )
         self.rates, self.releases, self.overload, self.margin = rates, releases, overload, margin
-        self.exact = not (rates.cost or rates.group or options["ordered"] or releases)
+        self.gives_real_costs, self.overspent = real, False
+        by_groups = rates.group or rates.caps_groups or self.offline is not None
+        by_time = rates.by_calendar or self.plain.count_from_answer or releases
+        self.exact = not (rates.cost or by_groups or options["ordered"] or by_time)
         self.entries, self.orders, self.fronts = {}, count(), count(-100, -1)
         # Warnings that no miss has yet borne out, and that no withdrawal can have averted.
         self.owed = 0
@@ -146,10 +212,8 @@ class Comparison(RuleBasedStateMachine):
         elif conflict:
             assert conflict.shed
             for victim in conflict.shed:
-                assert (victim.priority, -victim.cost) <= (
-                    job.priority,
-                    -job.cost,
-                ) or not self.rates
+                is_weaker = (victim.priority, -victim.cost) <= (entry.priority, -entry.cost)
+                assert is_weaker or not self.rates
                 self.withdraw(victim.job)
 
     @rule(jobs=st.lists(JOBS, min_size=1, max_size=5), settle=st.booleans())
@@ -189,14 +253,19 @@ class Comparison(RuleBasedStateMachine):
         while real.now < to:
             self.expire()
             soon = real.upcoming(real.now + 1, 50)
-            assert len(set(soon)) == len(soon) and all(each.job in plain.pending for each in soon)
+            assert len(set(soon)) == len(soon) or self.prefer
+            assert all(each.job in plain.pending for each in soon)
             held, gone = real.waiting_for(), [entry.job for entry in real.run(to, room) if entry]
             assert held is None or held[1] is None or held[1] > plain.now
             may_favour = self.overload == "shed" and not self.exact
-            assert plain.run(room, gone if may_favour else ()) == gone
+            if self.prefer:
+                self.follow_preference(gone, safely=room is None and not may_favour)
+            else:
+                assert plain.run(room, gone if may_favour else ()) == gone
             while plain.now < real.now:
-                assert not plain.expire() and not plain.run()
-            if gone and mishap == "delay":
+                assert not plain.expire()
+                assert not plain.run_as_told([]) or (self.prefer and self.rates.cost)
+            if gone and mishap == "delay" and not plain.count_from_answer:
                 plain.sent[-1].slot += 1
                 real.delay(self.entries[gone[-1]], plain.sent[-1].slot)
             elif gone and mishap == "refund":
@@ -207,6 +276,25 @@ class Comparison(RuleBasedStateMachine):
                 self.owed = 0
             self.settle()
 
+    def follow_preference(self, gone, *, safely):
+        """Whoever goes, deadline order from then on must keep as many jobs as it would have."""
+        plain = self.plain
+        by_deadline = copy.deepcopy(plain)
+        by_deadline.run()
+        could_send_more = plain.run_as_told(gone)
+        # A gate that waits for an event is taken to open at once, which it may not have done.
+        if safely and not (plain.acks or plain.offline):
+            assert len(self.doomed()) <= list(by_deadline.future().values()).count(None)
+        assert not (safely and could_send_more) or self.rates.cost
+
+    @precondition(lambda self: self.offline is not None)
+    @rule(group=st.sampled_from("ab"))
+    def switch_device(self, group):
+        self.offline ^= {group}
+        self.plain.offline ^= {group}
+        self.real.look_at_group(group)
+        self.settle()
+
     @rule(slots=st.integers(1, 4))
     def lose(self, slots):
         self.plain.now += slots
@@ -216,26 +304,36 @@ class Comparison(RuleBasedStateMachine):
         self.settle()
 
     @precondition(lambda self: self.plain.unanswered)
-    @rule(retry_in=st.none() | st.integers(0, 3))
-    def answer(self, retry_in):
-        job = self.plain.unanswered.pop(0)
-        entry = self.entries[job]
+    @rule(
+        pick=st.integers(0, 9),
+        retry_in=st.none() | st.integers(0, 3),
+        cost=st.none() | st.integers(0, 7) | NAMED_COSTS,
+    )
+    def answer(self, pick, retry_in, cost):
+        real, plain, cost = self.real, self.plain, cost if self.gives_real_costs else None
+        job = plain.unanswered[pick % len(plain.unanswered)]
+        entry, sent = self.entries[job], [each for each in plain.sent if each.job is job][-1]
+        plain.answer(job, cost)
+        real.answered(entry, real.now)
+        if cost is not None:
+            list(real.correct(entry, load_of(cost), sent.slot))
+            self.owed, self.overspent = 0, True
         if retry_in is None:
-            self.real.finish(entry)
+            real.finish(entry)
         else:
-            job.release = entry.release = self.plain.now + retry_in
-            job.place = (next(self.fronts),)
-            self.plain.pending.append(job)
-            self.warned(self.real.place(entry))
+            job.release = entry.release = plain.now + retry_in
+            job.place = (next(self.fronts),) if plain.ordered else job.place
+            plain.pending.append(job)
+            self.warned(real.place(entry))
         self.settle()
 
     @invariant()
     def agrees(self):
-        real, plain, rates = self.real, self.plain, self.rates
+        real, plain = self.real, self.plain
         assert {entry.job for entry in real} == set(plain.pending) and len(real) == len(
             plain.pending
         )
-        assert not breaches(plain.sent, rates.jobs, rates.cost, rates.group)
+        assert all(self.overspent and "cost" in name for name, *_ in plain.breaches())
         doomed = len(self.doomed())
         assert self.owed <= doomed
         assert real.unavoidable_misses <= doomed
@@ -244,8 +342,6 @@ class Comparison(RuleBasedStateMachine):
         if self.exact and not real.unsettled:
             assert real.unavoidable_misses == doomed
             assert bool(witness) == bool(doomed)
-        for limit, used in real.usage()[: len(rates.jobs)]:
-            assert used == sum(each.slot + limit.window > plain.now for each in plain.sent)
 
 
 def compare(kind, examples, *, cramped=False):

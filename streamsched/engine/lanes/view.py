@@ -152,7 +152,8 @@ class LaneView:
 
     def _wait(self, job: LiveJob | None) -> Wait:
         gates, now = self._parts.gates, self.slot_at(self._parts.lane.engine.now_ns)
-        if shut := gates.shut(self._parts.backlog.now_ticks):
+        is_unreleased = job is not None and job.release > now
+        if not is_unreleased and (shut := gates.shut(self._parts.backlog.now_ticks)):
             until = self.timebase.up(shut.until) if shut.until < NEVER else None
             return Wait(shut.gate.name, until)
         wait = self._schedule.waiting_for(now, job) or Wait("slot", now)
