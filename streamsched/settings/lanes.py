@@ -23,7 +23,7 @@ from streamsched.protocol.limits import Limits, SettingsModel, duration
 from streamsched.protocol.requests import Machines, Recur
 from streamsched.protocol.spans import NUMBER, parse_duration
 from streamsched.protocol.timebase import Timebase
-from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS
+from streamsched.protocol.times import DAY_NS, MILLISECOND_NS, SECOND_NS, format_duration
 from streamsched.settings import rates
 from streamsched.settings.blackouts import Blackout
 from streamsched.settings.home_assistant import HomeAssistant
@@ -128,6 +128,17 @@ class LaneSettings(PacingSettings):
     @property
     def hears_availability(self) -> bool:
         return any(rule.online_topic for rule in self.intake)
+
+    def unreachable_rate(self) -> str | None:
+        """Why the lane's slots let fewer jobs through than one of its rates, if they do."""
+        slot = format_duration(self.slot_ns)
+        for limit in self.rates(1).jobs if self.clock == "wall" else ():
+            since = f"{limit.name.removeprefix('rate ')} cannot be reached, since"
+            if limit.window < self.slot_ns:
+                return f"{since} its window is rounded up to a slot of {slot}"
+            if (most := self.machines * -(-limit.window // self.slot_ns)) < limit.amount:
+                return f"{since} {self.machines:,} in each slot of {slot} makes only {most:,}"
+        return None
 
     def changed(self, values: dict[str, Any]) -> Self:
         """A copy with other values. Only those of `PacingSettings` may be as people write them."""

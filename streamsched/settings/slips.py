@@ -8,7 +8,6 @@ from itertools import combinations, zip_longest
 from typing import NamedTuple
 
 from streamsched.protocol.times import SECOND_NS, format_duration
-from streamsched.settings import rates
 from streamsched.settings.broker import endpoints
 from streamsched.settings.intake import IntakeRule
 from streamsched.settings.lanes import LaneSettings
@@ -108,14 +107,8 @@ def _hidden_patterns(table: str, patterns: Iterable[str]) -> Iterator[Slip]:
 
 
 def _binding_slot(lane: LaneSettings) -> Iterator[Slip]:
-    for text in lane.rate if lane.clock == "wall" else ():
-        limit, slot = rates.read_limit("rate", text, wall=True), format_duration(lane.slot_ns)
-        if limit.window < lane.slot_ns:
-            detail = f"{text} cannot be reached, since its window is rounded up to a slot of {slot}"
-            yield Slip("rate", f"{detail}; leave out `slot`")
-        elif (most := lane.machines * -(-limit.window // lane.slot_ns)) < limit.amount:
-            detail = f"{text} cannot be reached, since {lane.machines:,} in each slot of {slot}"
-            yield Slip("rate", f"{detail} makes only {most:,}; leave out `machines` and `slot`")
+    if cause := lane.unreachable_rate():
+        yield Slip("rate", f"{cause}; leave out `machines` and `slot`")
 
 
 def _unlikely_spans(lane: LaneSettings) -> Iterator[Slip]:

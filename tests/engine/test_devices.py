@@ -34,8 +34,9 @@ def test_wildcards_fill_the_target_and_a_sender_cannot_steer_it():
     assert [topic for topic in rig.how if topic.startswith("out")] == [
         "out/b/c/of-a",
         "out/{1}/of-{2}",
+        "out/b c/of-a",
     ]
-    assert [each["reason"] for each in rig.alarms()] == ["invalid"] * 2
+    assert [each["reason"] for each in rig.alarms()] == ["invalid"]
 
 
 def test_latest_only_keeps_the_newest_of_each_topic():

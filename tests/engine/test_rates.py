@@ -204,7 +204,7 @@ def test_a_window_between_two_slots_gets_a_hint(overload):
 
 
 @pytest.mark.parametrize(
-    "text", ["30", "30/", "/1s", "0/1s", "-1/1s", "1.5/1s", "30/0s", "30/1", "30/soon", "1/1us", 30]
+    "text", ["30", "30/", "/1s", "0/1s", "-1/1s", "1k/1s", "30/0s", "30/1", "30/soon", "1/1us", 30]
 )
 def test_a_bad_rate_is_refused_by_name_with_an_example(text):
     with pytest.raises(ValidationError, match=r'(?s)group_rate.*"30/1s"'):

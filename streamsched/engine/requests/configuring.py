@@ -1,13 +1,11 @@
 """Changes the settings of a running lane, for `configure` or a changed config file."""
 
-from streamsched.core.limits import UNBOUNDED_MACHINES
 from streamsched.engine.parts import Parts
 from streamsched.engine.state import overrides
 from streamsched.engine.state.messages import Arrival
 from streamsched.engine.state.steps import JOBS_A_STEP, Fields, ResultSteps, Steps
 from streamsched.protocol import requests
 from streamsched.protocol.parsing import Refusal, invalid
-from streamsched.protocol.times import MILLISECOND_NS, format_duration
 from streamsched.settings.lanes import LIVE_SETTINGS, LaneSettings, slot_length
 from streamsched.settings.pacing import PacingSettings
 
@@ -28,8 +26,9 @@ def configure(parts: Parts, request: requests.Configure, _: Arrival) -> ResultSt
     shown = {name: " ".join(new) if isinstance(new, list) else new for name, new in changed.items()}
     lane.log("lane.configured", **shown)
     result = {"status": "ok", "now": parts.backlog.now}
-    if wanted.keys() & {"rate", "machines", "slot_ns"} and (note := _slot_binds(parts)):
-        result["detail"] = note
+    if wanted.keys() & {"rate", "machines", "slot_ns"} and (cause := settings.unreachable_rate()):
+        advice = 'configure a shorter slot, such as "1ms", or more machines'
+        result["detail"] = f"the slot binds: {cause}; {advice}"
     return result
 
 
@@ -99,20 +98,3 @@ def _read_slot(parts: Parts, value: object) -> int | None:
         return slot_length(value)
     except ValueError as error:
         raise invalid("slot", error) from None
-
-
-def _slot_binds(parts: Parts) -> str | None:
-    """A note for a lane whose slots let fewer jobs through than its `rate` would."""
-    timebase, machines = parts.lane.timebase, parts.lane.settings.machines
-    limits = parts.gates.meter.rates.jobs
-    if not limits or any(n.amount * timebase.slot_ticks <= machines * n.window for n in limits):
-        return None
-    if machines >= UNBOUNDED_MACHINES:
-        return None
-    every, advice = "slot", "machines"
-    if timebase.wall:
-        every = f"slot of {format_duration(timebase.slot_ticks)}"
-        if timebase.slot_ticks > MILLISECOND_NS:
-            advice = 'a shorter slot, such as "1ms", or more machines'
-    pace = f"the lane sends at most {machines} in each {every}"
-    return f"the slot binds, not the rate: {pace}; configure {advice}"
