@@ -3,20 +3,29 @@
 import argparse
 import gc
 import json
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
-from streamsched.cli.checked_lane import add_lane_arguments, checked_lane, configured_lane
+from streamsched.cli.checked_lane import (
+    CheckedLane,
+    add_lane_arguments,
+    checked_lane,
+    configured_lane,
+    cost_names,
+)
 from streamsched.cli.file_options import add_file_arguments, note_unused, open_table
-from streamsched.core.batch import fewest_machines, solve
-from streamsched.core.pacing import calendar_for
+from streamsched.core.batch import fewest_machines, solve_under
+from streamsched.files import JobFile
 from streamsched.files.chart import write_svg
 from streamsched.files.reader import jobs_in
 from streamsched.files.report import Report
 from streamsched.files.schedule_csv import write_csv
 from streamsched.text import FileError, printable
+
+log = logging.getLogger(__name__)
 
 EXIT_FEASIBLE = 0
 EXIT_INFEASIBLE = 1
@@ -55,27 +64,29 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> Report:
-    settings = configured_lane(arguments)
-    table = open_table(arguments, needs_deadline=not (settings and settings.default_deadline_in))
-    lane = checked_lane(arguments, settings, table)
-    file, rates, ordered = jobs_in(table, lane.timing, lane.needs), lane.rates, lane.ordered
-    note_unused(table, ["key"], "no job replaces another here")
-    del table  # Its cells take more memory than the jobs.
-    machines = calendar_for(lane.machines, rates).machines
+    file, lane = _read(arguments)
+    calendar, rates = lane.capacity_for(file)
+    ordered, prefer = lane.settings.ordered, lane.settings.prefer
     try:
-        solution = solve(
-            file.jobs,
-            machines,
-            rate=rates.jobs,
-            cost_rate=rates.cost,
-            group_rate=rates.group,
-            ordered=ordered,
-        )
+        solution = solve_under(file.jobs, calendar, rates, "drop", ordered, prefer)
     except ValueError as error:
         raise FileError(printable(str(error))) from None
-    rules = [limit.name for limit in rates.jobs + rates.cost + rates.group]
-    rules += ["ordered groups"] * ordered
-    return Report(file, machines, solution, fewest_machines(file.jobs), tuple(rules))
+    rules = [limit.name for limit in rates.limits] + [f"prefer {each}" for each in prefer]
+    rules += ["ordered groups"] * ordered + ["blackouts"] * (not calendar.always_open)
+    return Report(file, calendar.machines, solution, fewest_machines(file.jobs), tuple(rules))
+
+
+def _read(arguments: argparse.Namespace) -> tuple[JobFile, CheckedLane]:
+    settings = configured_lane(arguments)
+    has_default = bool(settings and settings.default_deadline_in)
+    table = open_table(arguments, cost_names(arguments, settings), needs_deadline=not has_default)
+    lane = checked_lane(arguments, settings, table)
+    file = jobs_in(table, lane.timing, lane.needs)
+    note_unused(table, ["key"], "no job replaces another here")
+    for preference, column in (("priority", "priority"), ("turns", "group")):
+        if preference in lane.settings.prefer and column not in table.columns:
+            log.warning("%s has no %s for prefer %s to use", table.name, column, preference)
+    return file, lane
 
 
 def _refuse_clashing_files(arguments: argparse.Namespace) -> None:

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from streamsched.files.dates import DateOrder
 from streamsched.files.reader import read_table
-from streamsched.files.table import COLUMNS, Headings, Table, letters_of
+from streamsched.files.table import COLUMNS, Headings, Table, letters_of, named_cost
 from streamsched.files.windows import Timing
 from streamsched.protocol.spans import parse_duration
 from streamsched.text import FileError, quote
@@ -34,7 +34,8 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
         "--timezone",
         type=_zone,
         metavar="ZONE",
-        help="the zone of date-times that have no offset, such as Europe/Berlin or UTC",
+        help="the zone of date-times that have no offset, such as Europe/Berlin or UTC; with no "
+        "config, also of calendar windows",
     )
     group.add_argument(
         "--date-order",
@@ -52,13 +53,18 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def open_table(arguments: argparse.Namespace, *, needs_deadline: bool = True) -> Table:
+def open_table(
+    arguments: argparse.Namespace, cost_names: Collection[str] = (), *, needs_deadline: bool = True
+) -> Table:
     named = dict(arguments.column or ())
     used = [letters_of(heading) for heading in named.values() if heading]
     if len(named) < len(arguments.column or ()) or len(set(used)) < len(used):
         raise FileError("--column: name each field and each heading only once")
     return read_table(
-        arguments.file, arguments.encoding, Headings(named), needs_deadline=needs_deadline
+        arguments.file,
+        arguments.encoding,
+        Headings(named, cost_names),
+        needs_deadline=needs_deadline,
     )
 
 
@@ -74,9 +80,12 @@ def note_unused(table: Table, fields: Collection[str], effect: str) -> None:
 
 def _column(text: str) -> tuple[str, str]:
     name, equals, heading = (part.strip() for part in text.partition("="))
+    if equals and named_cost(name):
+        return f"cost.{named_cost(name)}", heading
     if not equals or name.lower() not in COLUMNS:
         raise argparse.ArgumentTypeError(
             f"write FIELD=HEADING, as in cost=tokens, where FIELD is one of {', '.join(COLUMNS)}"
+            ", or cost.NAME"
         )
     return name.lower(), heading
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from streamsched.cli.limit_options import CostFlag
 from streamsched.client import Client
 from streamsched.text import quote
 
@@ -100,8 +101,18 @@ def add_window_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--sent-at", type=number_or_text, metavar="TIME", help="count spans from then, not from now"
     )
-    group.add_argument("--priority", type=int, metavar="N", help="the lowest is shed first")
-    group.add_argument("--cost", type=int, metavar="N", help="what it takes of a cost_rate")
+    group.add_argument(
+        "--priority",
+        type=int,
+        metavar="N",
+        help="the lowest is shed first, and a lane may prefer the highest",
+    )
+    group.add_argument(
+        "--cost",
+        action=CostFlag,
+        metavar="N",
+        help="what it takes of a cost_rate; or by name, as in input=1200,output=300",
+    )
     group.add_argument(
         "--payload",
         type=json_or_text,

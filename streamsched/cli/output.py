@@ -114,13 +114,15 @@ def describe_job(job: ListedJob) -> str:
     else:
         facts.append(f"release {release}, deadline {_moment(job.deadline, job.deadline_slot)}")
     shown = ("attempt", "priority", "key", "group", "cost", "forward_to", "worker")
-    fields = job.model_dump(exclude_defaults=True)
-    facts += [f"{name.replace('_', ' ')} {fields[name]}" for name in shown if fields.get(name)]
+    fields = _without_repeats(job.model_dump(exclude_defaults=True))
+    facts += [_fact(name, fields[name]) for name in shown if fields.get(name)]
     if job.maybe_stale:
         facts.append("maybe stale")
     if job.detail:
         facts.append(f"{job.detail} ({job.reason})" if job.reason else f"last error: {job.detail}")
-    return printable(f"{job.id}: {'; '.join(facts)}")
+    if job.topic:
+        facts.append(f"id {job.id}")  # `retry` and `cancel` need it.
+    return printable(f"{job.topic or job.id}: {'; '.join(facts)}")
 
 
 class EventPrinter:
@@ -146,7 +148,8 @@ class EventPrinter:
 
 
 def _describe_dispatch(event: Mapping[str, Any]) -> str:
-    facts = [_short(event.get("id"))]
+    event = _without_repeats(event)
+    facts = [_short(event.get("topic") or event.get("id"))]
     if event.get("worker"):
         facts.append(f"worker {_short(event['worker'])}")
     elif event.get("machine"):
@@ -157,12 +160,24 @@ def _describe_dispatch(event: Mapping[str, Any]) -> str:
         facts.append("late")
     if event.get("maybe_stale"):
         facts.append("maybe stale")
-    facts += [f"{name} {_short(event[name])}" for name in ("group", "cost") if name in event]
+    facts += [_short(_fact(name, event[name])) for name in ("group", "cost") if name in event]
     if event.get("forward_to"):
         facts.append(f"to {_short(event['forward_to'])}")
     if event.get("payload") is not None:
         facts.append(_short(json.dumps(event["payload"], ensure_ascii=False)))
     return "  ".join(facts)
+
+
+def _without_repeats(job: Mapping[str, Any]) -> dict[str, Any]:
+    """A plain message's key and group are usually its topic, which is shown as its name."""
+    repeats = [name for name in ("key", "group") if job.get(name) == job.get("topic")]
+    return {name: value for name, value in job.items() if name not in repeats}
+
+
+def _fact(name: str, value: object) -> str:
+    if isinstance(value, dict):
+        value = ",".join(f"{key}={amount}" for key, amount in value.items())
+    return f"{name.replace('_', ' ')} {value}"
 
 
 def _when(event: Mapping[str, Any]) -> str:

@@ -5,7 +5,7 @@ import io
 import re
 from dataclasses import dataclass
 
-from streamsched.files.table import OPTIONAL_COLUMNS, PADDING, Headings, Table
+from streamsched.files.table import PADDING, Headings, Table, optional_field
 from streamsched.text import FileError, quote
 
 HEADER_SEARCH_LINES = 100
@@ -128,7 +128,7 @@ def _positions(header: _Header, name: str, faults: dict[str, FileError]) -> dict
                 f"{name}, line {header.line}: columns {positions[column] + 1} and {position + 1} "
                 f"both give the {column}: rename one"
             )
-            if column not in OPTIONAL_COLUMNS:
+            if not (optional := optional_field(column)):
                 raise fault
-            faults[column] = fault
+            faults[optional] = fault
     return positions

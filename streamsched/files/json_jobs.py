@@ -6,10 +6,11 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from streamsched.files.table import OPTIONAL_COLUMNS, PADDING, Headings, JsonNumber, Table
+from streamsched.files.table import PADDING, Headings, JsonNumber, Table, named_cost, optional_field
 from streamsched.text import FileError, quote
 
 MAX_HEADINGS = 1000
+MAX_OPTIONAL_COLUMNS = 32
 
 _OTHER_REQUESTS = ("recur", "amend", "retry")
 _GAP = re.compile(r"(?:\s++|//[^\n]*+|/\*(?s:.*?)\*/)*+")
@@ -40,7 +41,7 @@ def read_json(text: str, name: str, headings: Headings) -> Table:
     table, column_for = Table(name), headings.column_for
     keys: dict[str, None] = {}
     cells: dict[str, list[str]] = {key: [] for key in ("id", "release", "deadline", "priority")}
-    optional: dict[str, dict[int, str]] = {key: {} for key in OPTIONAL_COLUMNS}
+    optional: dict[str, dict[int, str]] = {}
     line, counted_to = 1, 0
     try:
         for start, pairs in _objects(text):
@@ -55,11 +56,11 @@ def read_json(text: str, name: str, headings: Headings) -> Table:
                     if key == "op" and value in _OTHER_REQUESTS:
                         raise ValueError(f"its op is {quote(value)}, so it is not a job")
                     continue
-                if column in optional:
+                if column not in cells and (field := optional_field(column)):
                     try:
-                        _note(optional[column], len(table.lines), value, column)
+                        _note(optional, len(table.lines), value, column)
                     except ValueError as error:
-                        table.faults.setdefault(column, FileError(f"{name}, line {line}: {error}"))
+                        table.faults.setdefault(field, FileError(f"{name}, line {line}: {error}"))
                     continue
                 if column in job:
                     raise ValueError(f"the {column} is given twice")
@@ -90,8 +91,16 @@ def read_json(text: str, name: str, headings: Headings) -> Table:
     return table
 
 
-def _note(given: dict[int, str], row: int, value: object, column: str) -> None:
-    if row in given:
+def _note(optional: dict[str, dict[int, str]], row: int, value: object, column: str) -> None:
+    if column == "cost" and type(value) is tuple:
+        for name, amount in value:
+            if not named_cost(f"cost.{name}"):
+                raise ValueError(f"{quote(name)} cannot be the name of a cost")
+            _note(optional, row, amount, f"cost.{name}")
+        return
+    if column not in optional and len(optional) >= MAX_OPTIONAL_COLUMNS:
+        raise ValueError("the costs have too many different names")
+    if row in (given := optional.setdefault(column, {})):
         raise ValueError(f"the {column} is given twice")
     if column.endswith("_in") and type(value) is tuple:  # a span such as {"minutes": 5}
         value = " ".join(f"{amount} {unit}" for unit, amount in value)

@@ -3,11 +3,11 @@
 import logging
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from itertools import islice, repeat
 
 from streamsched.files.numbers import whole_numbers
-from streamsched.files.table import Table
+from streamsched.files.table import Table, named_cost
 from streamsched.text import FileError, quote, shorten
 
 log = logging.getLogger(__name__)
@@ -17,17 +17,53 @@ _IF_EMPTY = {"cost": "it counts as 1", "group": "no group's limit or order appli
 _WHOLE_NUMBER = re.compile(r"([+-]?)0*(\d+)(?:[.,]0+)?")
 
 
-def read_costs(table: Table, needs: Collection[str]) -> Iterable[int]:
-    if _is_usable(table, "cost", needs):
-        try:
-            return whole_numbers(table, "cost", 1, empty=1)
-        except FileError as fault:
-            _leave_out("cost", fault, needs)
-    return repeat(1)
+def read_costs(table: Table, needs: Collection[str]) -> Iterable[int | dict[str, int]]:
+    """`needs` may hold "cost", and named costs such as "cost.input"."""
+    wanted = [each for each in needs if each.startswith("cost.")]
+    needed = bool(wanted) or "cost" in needs
+    named = [
+        each for each in table.columns if each.startswith("cost.") and any(table.columns[each])
+    ]
+    try:
+        if fault := table.faults.get("cost"):
+            raise fault
+        plain = whole_numbers(table, "cost", 1, empty=1)
+        parts = {column: whole_numbers(table, column, 0) for column in named}
+    except FileError as fault:
+        _leave_out("cost", fault, needed=needed)
+        return repeat(1)
+    if named or not any(table.columns.get("cost", ())):
+        for column in wanted:
+            if column not in named:
+                _has(table, column, needed=True)
+    elif wanted:
+        log.warning("%s has no named costs, so its cost counts under every name", table.name)
+    if named:
+        return list(_named_costs(table, parts, plain, needed=needed))
+    _has(table, "cost", needed="cost" in needs or (needed and "cost" in table.columns))
+    return plain
+
+
+def _named_costs(
+    table: Table, parts: dict[str, list[int]], plain: list[int], *, needed: bool
+) -> Iterator[int | dict[str, int]]:
+    """As on a lane, each job has either named costs or one plain number."""
+    waived = {name: 0 for column in table.waived if (name := named_cost(column))}
+    for row, number in enumerate(plain):
+        given = {
+            column.removeprefix("cost."): amounts[row]
+            for column, amounts in parts.items()
+            if table.columns[column][row]
+        }
+        if needed and not (given or ("cost" in table.columns and table.columns["cost"][row])):
+            raise table.error(row, next(iter(parts)), "the job has no cost, and a limit needs one")
+        yield given | waived if given else number
 
 
 def read_groups(table: Table, needs: Collection[str]) -> Iterable[str | None]:
-    if not _is_usable(table, "group", needs):
+    if fault := table.faults.get("group"):
+        _leave_out("group", fault, needed="group" in needs)
+    if fault or not _has(table, "group", needed="group" in needs):
         return repeat(None)
     groups = [str(cell) or None for cell in table.columns["group"]]
     for first, other in islice(_lookalikes(groups), _SHOWN_LOOKALIKES):
@@ -46,19 +82,16 @@ def read_groups(table: Table, needs: Collection[str]) -> Iterable[str | None]:
     return groups
 
 
-def _is_usable(table: Table, column: str, needs: Collection[str]) -> bool:
-    if fault := table.faults.get(column):
-        _leave_out(column, fault, needs)
-        return False
+def _has(table: Table, column: str, *, needed: bool) -> bool:
     if any(cells := table.columns.get(column, [])):
-        if column in needs and "" in cells:
+        if needed and "" in cells:
             log.warning(
                 "%s, %s: no %s, so %s (jobs without one: %d)",
                 *(table.name, table.place(cells.index("")), column, _IF_EMPTY[column]),
                 cells.count(""),
             )
         return True
-    if column in needs and column not in table.waived and table.lines:
+    if needed and column not in table.waived and table.lines:
         raise FileError(
             f"{table.name}: a limit needs each job's {column}, but no column gives one. "
             f"{table.list_headings()}. Name it with --column {column}=HEADING, or give "
@@ -67,8 +100,8 @@ def _is_usable(table: Table, column: str, needs: Collection[str]) -> bool:
     return False
 
 
-def _leave_out(column: str, fault: FileError, needs: Collection[str]) -> None:
-    if column in needs:
+def _leave_out(column: str, fault: FileError, *, needed: bool) -> None:
+    if needed:
         raise fault
     log.warning("%s; so no %s is used", fault, column)
 

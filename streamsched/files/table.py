@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from streamsched.protocol.requests import COST_NAME
 from streamsched.text import FileError, quote
 
 PADDING = " \t\n\0\xa0\u200b\u202f\u3000"
@@ -19,26 +20,54 @@ _COLUMN_NAME = re.compile(
     r"(?:job|task)?(id|priority|payload|release|deadline|cost|group)"
     r"|(release|deadline)(?:slots?|time|date|datetime|at)"
 )
+_NAMED_COST = re.compile(rf"(?i:cost)\.({COST_NAME})")
 _TWO_WORDS = {column.replace("_", ""): column for column in COLUMNS if "_" in column}
 
 
 class Headings:
     """Says which job field a heading such as `Job ID` or `release_time` stands for."""
 
-    def __init__(self, named: Mapping[str, str] | None = None) -> None:
-        """`named` gives the heading for some fields. An empty one leaves its field unread."""
+    def __init__(
+        self, named: Mapping[str, str] | None = None, cost_names: Iterable[str] = ()
+    ) -> None:
+        """`named` gives the heading for some fields. An empty one leaves its field unread.
+
+        For each of `cost_names`, such as "input", a heading like `input` or `input_cost` will do.
+        """
         self.named = dict(named or {})
         self._chosen = {
-            letters_of(heading): name for name, heading in self.named.items() if heading
+            letters_of(form.format(name)): f"cost.{name}"
+            for name in cost_names
+            for form in ("{}", "cost {}", "{} cost", "{} tokens")
+            if f"cost.{name}" not in self.named and not _usual_column(form.format(name))
         }
+        self._chosen |= {letters_of(each): name for name, each in self.named.items() if each}
         self.column_for = lru_cache(maxsize=1024)(self._column_for)
 
     def _column_for(self, heading: str) -> str | None:
         if (letters := letters_of(heading)) in self._chosen and heading:
             return self._chosen[letters]
-        match = _COLUMN_NAME.fullmatch(letters)
-        column = (match[1] or match[2]) if match else _TWO_WORDS.get(letters)
+        column = _usual_column(heading)
         return None if column in self.named else column
+
+
+def _usual_column(heading: str) -> str | None:
+    if name := named_cost(heading):
+        return f"cost.{name}"
+    match = _COLUMN_NAME.fullmatch(letters := letters_of(heading))
+    return (match[1] or match[2]) if match else _TWO_WORDS.get(letters)
+
+
+def named_cost(heading: str) -> str | None:
+    """The name in a heading such as `cost.input`."""
+    found = _NAMED_COST.fullmatch(heading)
+    return found and found[1]
+
+
+def optional_field(column: str) -> str | None:
+    """The optional field that a column gives, or gives a part of."""
+    field_name = column.partition(".")[0]
+    return field_name if field_name in OPTIONAL_COLUMNS else None
 
 
 def letters_of(heading: str) -> str:

@@ -7,6 +7,8 @@ from fnmatch import fnmatchcase
 from itertools import combinations, zip_longest
 from typing import NamedTuple
 
+from streamsched.core.gates import BareLoad
+from streamsched.core.limits import Rates
 from streamsched.protocol.times import SECOND_NS, format_duration
 from streamsched.settings.broker import endpoints
 from streamsched.settings.intake import IntakeRule
@@ -35,7 +37,14 @@ def find_slips(settings: Settings) -> Iterator[Slip]:
     lanes = {f"lanes.{name}": lane for name, lane in settings.lanes.items()}
     lanes |= {f'templates."{pattern}"': lane for pattern, lane in settings.templates.items()}
     for place, lane in lanes.items():
-        for find in (_unused_by_lane, _binding_slot, _unlikely_spans, _unlikely_topics):
+        yield from _hidden_patterns(f"{place}.groups", lane.groups)
+        for find in (
+            _unlikely_limits,
+            _unused_by_lane,
+            _binding_slot,
+            _unlikely_spans,
+            _unlikely_topics,
+        ):
             yield from (Slip(f"{place}.{key}", detail) for key, detail in find(lane))
 
 
@@ -62,6 +71,13 @@ def _unused_by_lane(lane: LaneSettings) -> Iterator[Slip]:
         causes["retry_backoff"] = "max_attempts = 1 allows no retry"
     if lane.clock != "wall":
         causes["slot"] = f"a {lane.clock} lane counts slots, which have no length"
+    if not _rates_of(lane).by_calendar:
+        causes["timezone"] = (
+            'no limit has a calendar window, such as "1000/calendar day"; '
+            "a recurring job or a blackout has its own `timezone`"
+        )
+    if not _rates_of(lane):
+        causes["count_from"] = "the lane has no rate"
     if not lane.forward_allow:
         cause = "it is for jobs that give forward_to, and forward_allow lets none through"
         causes["forward_retain"] = f"{cause}; an intake rule has its own `retain`"
@@ -101,7 +117,7 @@ def _lanes_made_by_accident(settings: Settings) -> Iterator[Slip]:
 
 def _hidden_patterns(table: str, patterns: Iterable[str]) -> Iterator[Slip]:
     for first, later in combinations(list(patterns)[:_MOST_COMPARED], 2):
-        if not set("?[") & set(first + later) and fnmatchcase(later, first):
+        if fnmatchcase(later, re.sub(r"[?[]", r"[\g<0>]", first)):
             detail = f'is never used, since "{first}" comes first and matches all that it does'
             yield Slip(f'{table}."{later}"', detail)
 
@@ -109,6 +125,24 @@ def _hidden_patterns(table: str, patterns: Iterable[str]) -> Iterator[Slip]:
 def _binding_slot(lane: LaneSettings) -> Iterator[Slip]:
     if cause := lane.unreachable_rate():
         yield Slip("rate", f"{cause}; leave out `machines` and `slot`")
+
+
+def _unlikely_limits(lane: LaneSettings) -> Iterator[Slip]:
+    for pattern in lane.groups:
+        if found := re.search(r"(?<=[-_])\.[*+]|^\.\*$|^\^|\$$|(?<![^/])[+#](?![^/])|%$", pattern):
+            detail = f'"{found[0]}" is taken as it stands; only "*" is special, and is any text'
+            yield Slip(f'groups."{pattern}"', detail)
+    for number, rule in enumerate(lane.intake):
+        if limit := _rates_of(lane).too_small_for(BareLoad(rule.cost, None, None)):
+            yield Slip(f"intake[{number}].cost", f"is above {limit.name}, so no message can go")
+    for number, job in enumerate(lane.recurring):
+        if job.cron and not job.timezone and lane.timezone != "UTC":
+            detail = f'is read in UTC; for local time, give it timezone = "{lane.timezone}" too'
+            yield Slip(f"recurring[{number}].cron", detail)
+
+
+def _rates_of(lane: LaneSettings) -> Rates:
+    return lane.rates(1 if lane.clock == "wall" else None)
 
 
 def _unlikely_spans(lane: LaneSettings) -> Iterator[Slip]:
