@@ -91,7 +91,7 @@ class Answers:
             if kind == "lane":
                 history = runner.history.of(name, time.monotonic_ns())
                 await pace.step()
-                return await lane_view(lane.view(), history, state.settings, pace)
+                return await lane_view(lane, history, state.settings, pace)
             lists = JobLists(lane.view, pace, most)
             if kind == "found":
                 return await lists.find(text, with_content=with_content)

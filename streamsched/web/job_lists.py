@@ -19,7 +19,8 @@ from streamsched.web.pace import Body, Pace
 MOST_ROWS = 500
 # The kept jobs have no index but by id, so a search looks at only this many of the newest.
 KEPT_SEARCHED = 20_000
-_JOBS_OF_A_WORKER = 8
+# The workers are read in one piece, so the more of them are shown, the fewer jobs each shows.
+_JOBS_OF_WORKERS = 500
 _LONGEST_NAME = 1024
 _LONGEST_CONTENT = 16_000
 _NAMES = ("key", "group", "recurring", "forward_to", "worker", "reason", "detail")
@@ -69,7 +70,7 @@ class JobLists:
         return await self._body()
 
     async def workers(self) -> Body:
-        workers = self._jobs.workers(self._most + 1, _JOBS_OF_A_WORKER)
+        workers = self._jobs.workers(self._most + 1, _JOBS_OF_WORKERS // self._most)
         for worker in workers:
             row = {
                 "id": worker.name,

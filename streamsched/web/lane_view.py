@@ -12,7 +12,7 @@ from streamsched.core.calendar import Calendar
 from streamsched.core.limits import UNBOUNDED_MACHINES
 from streamsched.engine.jobs.recent_alarms import LikeAlarms
 from streamsched.engine.jobs.writer import RecentDispatch
-from streamsched.engine.lanes.view import LaneView
+from streamsched.engine.lanes.lane import LiveLane
 from streamsched.engine.state.steps import Fields
 from streamsched.node.condition import closed_by, condition
 from streamsched.node.history import PERIOD_NS, PERIODS
@@ -39,15 +39,17 @@ _BLACKOUT_NOTICE_NS = 7 * DAY_NS
 
 
 async def lane_view(
-    lane: LaneView, history: list[list[int]], settings: EngineSettings, pace: Pace
+    live_lane: LiveLane, history: list[list[int]], settings: EngineSettings, pace: Pace
 ) -> Body:
-    # The lane is read in full before the first `await`, so that the parts of the view agree.
-    now_ns = time.time_ns()
+    # On a pool this makes an estimate, as the status does. Two are too much for one piece.
+    level, words = condition(live_lane.view(), time.time_ns())
+    await pace.step()
+    # The rest of the lane is read in one piece, so that the parts of the view agree.
+    lane, now_ns = live_lane.view(), time.time_ns()
     timebase, now = lane.timebase, lane.slot_at(now_ns)
     status, sample = lane.status(settings.node), Sample(lane, now)
     dispatches, alarms = list(lane.recent_dispatches), list(lane.recent_alarms)
     misses, kept = list(lane.recent_misses), dict(lane.jobs.kept_counts)
-    level, words = condition(lane, now_ns)
     endless = lane.paused_indefinitely
     await pace.rest()
     witness, wait, own = status["witness"], status["waiting_for"], settings.for_lane(lane.name)
