@@ -100,7 +100,7 @@ groups:
 
       - alert: StreamschedLimitFull
         expr: >-
-          streamsched_limit_used{limit!~"group_rate.*"} >= 0.95 * streamsched_limit_amount
+          streamsched_limit_used{limit!~"group.*"} >= 0.95 * streamsched_limit_amount
           and on (instance, lane) streamsched_pending_jobs > 0
         for: 30m
         labels: {severity: info}

@@ -94,7 +94,9 @@ class Answers:
                 return await lane_view(lane, history, state.settings, pace)
             lists = JobLists(lane.view, pace, most)
             if kind == "found":
-                return await lists.find(text, with_content=with_content)
+                own = state.settings.for_lane(name)
+                by_topic = bool(own and own.intake)
+                return await lists.find(text, with_content=with_content, by_topic=by_topic)
             if kind in KEPT_STATES:
                 return await lists.kept(kind)
             return await (lists.workers() if kind == "workers" else lists.live())

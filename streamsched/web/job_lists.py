@@ -13,12 +13,12 @@ from streamsched.engine.state.rows import KeptJob
 from streamsched.engine.state.steps import Fields
 from streamsched.protocol.times import MILLISECOND_NS
 from streamsched.protocol.words import brief, describe_wait
-from streamsched.web.labels import cost_text, time_text
+from streamsched.web.labels import cost_text, name_of, time_text
 from streamsched.web.pace import Body, Pace
 
 MOST_ROWS = 500
-# The kept jobs have no index but by id, so a search looks at only this many of the newest.
-KEPT_SEARCHED = 20_000
+# Where there is no index, a search looks at only this many live jobs, and as many kept ones.
+MOST_SEARCHED = 20_000
 # The workers are read in one piece, so the more of them are shown, the fewer jobs each shows.
 _JOBS_OF_WORKERS = 500
 _LONGEST_NAME = 1024
@@ -51,8 +51,8 @@ class JobLists:
                     break
         return await self._body()
 
-    async def find(self, text: str, *, with_content: bool) -> Body:
-        """The job with this id, and then the jobs with this key or group."""
+    async def find(self, text: str, *, with_content: bool, by_topic: bool = False) -> Body:
+        """The job with this id, and then the jobs with this key, group or topic."""
         jobs = self._jobs
         if row := self._by_id(text, with_content=with_content):
             await self._add(row)
@@ -60,9 +60,16 @@ class JobLists:
         for job in [*jobs.with_key(text), *members]:
             if jobs.live(job.id) is job and not await self._add(self._live_row(job)):
                 return await self._body()
+        oldest = jobs.in_order() if by_topic else iter(())
+        for job in islice(oldest, MOST_SEARCHED):
+            if job.options.topic == text and not await self._add(self._live_row(job)):
+                return await self._body()
+            await self._pace.step()
+        if next(oldest, None):
+            self._notes["searched"] = MOST_SEARCHED
 
         def matches(kept: KeptJob) -> bool:
-            return text in (kept.shown.get("key"), kept.shown.get("group"))
+            return text in map(kept.shown.get, ("key", "group", "topic"))
 
         async for row in self._kept_rows(matches):
             if not await self._add(row):
@@ -78,7 +85,11 @@ class JobLists:
                 "holds": worker.holds,
                 "silent_ms": worker.silent_ns // MILLISECOND_NS,
                 "jobs": [
-                    {"id": job.id, "name": brief(job.id), "ms": held_ns // MILLISECOND_NS}
+                    {
+                        "id": job.id,
+                        "name": brief(job.options.topic or job.id),
+                        "ms": held_ns // MILLISECOND_NS,
+                    }
                     for job, held_ns in worker.jobs
                 ],
             }
@@ -117,12 +128,12 @@ class JobLists:
 
     async def _kept_rows(self, wanted: Callable[[KeptJob], bool]) -> AsyncIterator[Fields]:
         newest = self._jobs.kept_newest_first()
-        for _, kept in islice(newest, KEPT_SEARCHED):
+        for _, kept in islice(newest, MOST_SEARCHED):
             if wanted(kept):
                 yield self._kept_row(kept)
             await self._pace.step()
         if next(newest, None):
-            self._notes["searched"] = KEPT_SEARCHED
+            self._notes["searched"] = MOST_SEARCHED
 
     async def _add(self, row: Fields) -> bool:
         """Returns False if the list is full."""
@@ -158,7 +169,7 @@ def _row(listed: Fields) -> Fields:
     row = {name: brief(listed[name], _LONGEST_NAME) for name in _NAMES if listed.get(name)}
     return row | {
         "id": listed["id"],
-        "name": brief(listed["id"], _LONGEST_NAME),
+        "name": brief(name_of(listed), _LONGEST_NAME),
         "state": listed["state"],
         "attempt": listed.get("attempt"),
         "priority": listed.get("priority"),

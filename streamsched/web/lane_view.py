@@ -26,7 +26,8 @@ from streamsched.protocol.words import (
     describe_witness,
 )
 from streamsched.settings.lanes import EngineSettings
-from streamsched.web.labels import cost_text, time_text
+from streamsched.text import shorten
+from streamsched.web.labels import cost_text, name_of, time_text
 from streamsched.web.pace import Body, Pace
 from streamsched.web.sample import Copy, Sample, next_closure
 
@@ -34,6 +35,7 @@ _PAST_ROWS = 6
 _COMING_ROWS = 14
 _FURTHER_MISSES = 3
 _CLOSURES = 8
+_LONGEST_NAME = 60
 _CAPACITY_POINTS = 64
 _BLACKOUT_NOTICE_NS = 7 * DAY_NS
 
@@ -55,9 +57,10 @@ async def lane_view(
     witness, wait, own = status["witness"], status["waiting_for"], settings.for_lane(lane.name)
     if wait and wait["reason"] == "slot":
         wait = None
-    ordered, max_unacked = (own.ordered, own.max_unacked) if own else (False, None)
+    assert own is not None
     # A copy of the queue predicts the schedule only if nothing but slots holds jobs back.
-    by_slots = not (status["limits"] or ordered or max_unacked or status["pool"])
+    by_groups = own.ordered or own.group_max_unacked or own.groups or own.hears_availability
+    by_slots = not (status["limits"] or by_groups or own.max_unacked or own.pool or own.prefer)
     view = {
         **status,
         "name": lane.name,
@@ -66,8 +69,10 @@ async def lane_view(
         "now": str(now),
         "slot": format_duration(timebase.slot_ticks) if timebase.wall else None,
         "machines": status["machines"] if status["machines"] < UNBOUNDED_MACHINES else None,
-        "ordered": ordered,
-        "max_unacked": max_unacked,
+        "ordered": own.ordered,
+        "max_unacked": own.max_unacked,
+        "group_max_unacked": own.group_max_unacked,
+        "prefer": own.prefer,
         "by_slots": by_slots,
         "waiting_for": wait and describe_wait(wait, time_text(timebase, now)),
         "slack": _text(status["slack"]),
@@ -197,7 +202,9 @@ def _alarm(like: LikeAlarms) -> Fields:
 
 def _about(job: Copy | RecentDispatch) -> Fields:
     """A job under the names that an alarm uses."""
-    return {"id": job.id, "group": job.options.group, "cost": job.options.cost}
+    options = job.options
+    cost = options.named_costs or options.cost
+    return {"id": job.id, "topic": options.topic, "group": options.group, "cost": cost}
 
 
 def _row(
@@ -208,9 +215,10 @@ def _row(
     slot: int | None = None,
     machine: int | None = None,
 ) -> Fields:
+    name, group = name_of(job), job.get("group")
     return {
-        "id": brief(job["id"]),
-        "group": job.get("group") and brief(job["group"]),
+        "id": shorten(name, _LONGEST_NAME),
+        "group": brief(group) if group and group != name else None,
         "cost": cost_text(job.get("cost", 1)),
         "release": str(release),
         "deadline": str(deadline),

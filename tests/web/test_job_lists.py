@@ -5,6 +5,7 @@ from streamsched.web import job_lists
 from streamsched.web.job_lists import JobLists
 from streamsched.web.pace import Pace
 from tests.web.node import jobs, offline_node
+from tests.web.test_metrics import scrape
 
 ACKED = {"clock": "manual", "ack_timeout": 99, "machines": 9}
 
@@ -101,7 +102,7 @@ async def test_payloads_and_results_are_hidden_unless_a_setting_shows_them(http,
 
 
 async def test_lists_are_bounded_and_say_so(http, node, monkeypatch):
-    monkeypatch.setattr(job_lists, "KEPT_SEARCHED", 50)
+    monkeypatch.setattr(job_lists, "MOST_SEARCHED", 50)
     node.send("line", *jobs(1, 0, "first", key="k"), *jobs(60, 0, "lost"), *jobs(60, 99, group="g"))
     missed = await listed(http, node, "missed", "line", most=3)
     group = await listed(http, node, "found", "line", text="g", most=3)
@@ -147,6 +148,29 @@ async def test_a_search_may_rest_after_each_kept_job(node):
     lists = JobLists(node.engine.lanes.open["line"].view, pace := Counting(node.state), 10)
     await lists.find("none", with_content=False)
     assert pace.steps == 100
+
+
+async def test_named_costs_and_each_kind_of_limit_are_shown(http, tmp_path):
+    lane = {
+        "rate": "9/calendar day",
+        "cost_rate": {"input": "4000/1m", "output": "900/1m"},
+        "groups": {"paid-*": {"rate": "20/1s"}},
+    }
+    limits = [
+        "cost_rate input 4000/1m",
+        "cost_rate output 900/1m",
+        "groups.paid-*.rate 20/1s",
+        "rate 9/calendar day",
+    ]
+    async with offline_node(tmp_path, lanes={"a": lane}) as node:
+        cost = {"input": 1200, "output": 40}
+        node.send("a", {"id": "j", "deadline_in": "1h", "group": "paid-1", "cost": cost})
+        view, (job,) = await node.view(http, "a"), await found(http, node, "j")
+        measured = await scrape(http, node.url)
+    for row in (job, *view["coming"]):
+        assert (row["group"], row["cost"]) == ("paid-1", "input 1,200, output 40")
+    assert sorted(each["limit"] for each in view["limits"]) == limits
+    assert sorted(key[2] for key in measured if key[0] == "limit_used") == limits
 
 
 async def test_a_flood_of_like_alarms_is_one_line_and_buries_no_failure(http, tmp_path):

@@ -107,13 +107,15 @@ async def test_only_a_lane_of_slots_is_given_a_plan(http, tmp_path):
     lanes = {
         "rate": {"rate": "1/5"},
         "ordered": {"ordered": True},
+        "preferring": {"prefer": "priority"},
+        "capped": {"ack_timeout": 9, "group_max_unacked": 1, "machines": 1},
         "acked": {"ack_timeout": 9, "max_unacked": 1},
     }
     lanes = {name: {"clock": "manual", **lane} for name, lane in lanes.items()}
     async with offline_node(tmp_path, lanes=lanes) as node:
         for name in lanes:
             node.send(name, *jobs(3, 9), {"op": "advance", "to": 1})
-        rate, _, acked = views = [await node.view(http, name) for name in lanes]
+        rate, *_, acked = views = [await node.view(http, name) for name in lanes]
     for view in views:
         assert [(row["fate"], row["slot"]) for row in view["coming"]] == [("unplanned", None)] * 2
     assert (rate["machines"], rate["demand"], acked["machines"]) == (None, None, 1)

@@ -74,9 +74,10 @@ export function timeline(lane, width) {
   const behind = lane.coming.length ? Math.min(since + 2, ahead) : since * 1.05 + 2;
   const last = Math.max(ahead, behind / 10);
 
-  const letters = clamp(Math.max(...rows.map((job) => job.id.length)), 4, width < 500 ? 11 : 22);
+  const letters = clamp(Math.max(...rows.map((job) => job.id.length)), 4, width < 500 ? 11 : 32);
   const costed = rows.some((job) => job.cost !== "1");
-  const tagOf = (job) => [job.group, costed && `cost ${job.cost}`].filter(Boolean).join(" · ");
+  const costOf = ({ cost }) => (/^[\d,]+$/.test(cost) ? `cost ${cost}` : cost);
+  const tagOf = (job) => [job.group, costed && costOf(job)].filter(Boolean).join(" · ");
   const tagLetters = Math.min(Math.max(...rows.map((job) => tagOf(job).length)), width < 500 ? 13 : 44);
   const tagsLeft = letters * CHARACTER + 14;
   const [left, right, top] = [tagsLeft + (tagLetters && tagLetters * CHARACTER + 14), width - 8, 18];

@@ -32,17 +32,17 @@ export function foundJobs(lane, text, list) {
   const [exact, others] = [list.rows.find((job) => job.exact), list.rows.filter((job) => !job.exact)];
   if (!list.rows.length) {
     const why = "A job that is neither live nor kept can be found only by its id, and only for a while after its end.";
-    return card("Nothing found", [], empty(`No job of this lane has the id, key or group "${text}".`), note(why), searched(list));
+    return card("Nothing found", [], empty(`No job of this lane has the id, key, group or topic "${text}".`), note(why), searched(list));
   }
   const question = `Cancel every job of the group "${text}"? It has ${number(list.in_group)} now.`;
   const cancel = list.in_group > 0 && button(`Cancel the group's ${count(list.in_group, "job")}`, lane.name, { op: "cancel", group: text }, question);
   return [
     exact && jobCard(lane, exact),
-    others.length > 0 && card(`Jobs with the key or group "${text}"`, cancel, jobTable(lane, others), searched(list)),
+    others.length > 0 && card(`Jobs with the key, group or topic "${text}"`, cancel, jobTable(lane, others), searched(list)),
   ];
 }
 
-const searched = (list) => list.searched && note(`Only the newest ${number(list.searched)} kept jobs were searched.`);
+const searched = (list) => list.searched && note(`The search stopped after ${number(list.searched)} jobs.`);
 
 function action(lane, job) {
   if (job.kept) return button("Retry", lane.name, { op: "retry", id: job.id });
@@ -56,7 +56,7 @@ function jobTable(lane, rows) {
   const columns = [
     ["Job", (job) => search(lane, job.id, job.name)],
     ["State", badge],
-    ["Group", (job) => search(lane, job.group)],
+    ["Group", (job) => job.group !== job.name && search(lane, job.group)],
     ["Cost", (job) => job.cost],
     ["Attempts", (job) => job.attempt > 0 && number(job.attempt)],
     ["Deadline", (job) => !job.kept && time(job.deadline)],

@@ -35,6 +35,8 @@ export function summary(lane, cluster) {
     lane.machines && count(lane.machines, "machine"),
     lane.ordered && "groups in order",
     lane.max_unacked && `at most ${number(lane.max_unacked)} unanswered`,
+    lane.group_max_unacked && `at most ${number(lane.group_max_unacked)} unanswered in a group`,
+    lane.prefer.length > 0 && `prefers ${lane.prefer.join(" and ")}`,
     `on overload: ${lane.overload}`,
     lane.on_miss === "late" && "missed jobs run late",
     cluster && `owned by ${lane.node}`,
@@ -140,13 +142,13 @@ function limitsCard({ limits, witness }) {
       html("span", {}, `${number(used)} of ${number(amount)}`),
       html("progress", { value: used, max: amount, "aria-label": limit }),
     );
-  const grouped = limits.some(({ limit }) => limit.startsWith("group_rate"));
+  const grouped = limits.some(({ limit }) => limit.startsWith("group"));
   return card(
     "Limits",
-    note("used in the window that ends now"),
+    note("used in each one's present window"),
     html("p", { class: "proof" }, witness?.words),
     html("ul", { class: "limits" }, limits.map(gauge)),
-    note(grouped && "A group_rate shows the fullest of the groups that sent last."),
+    note(grouped && "A limit on each group shows the fullest of the groups that sent last."),
   );
 }
 
