@@ -1,6 +1,7 @@
 """All the lanes of one journal, worked in small steps so that a caller can keep slots punctual."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from streamsched import log
@@ -17,8 +18,9 @@ from streamsched.engine.lanes.recovery import discard
 from streamsched.engine.lanes.stalls import Stalls
 from streamsched.engine.state import rows
 from streamsched.engine.state.context import EngineContext
-from streamsched.engine.state.messages import INTAKE, Outgoing, Received
+from streamsched.engine.state.messages import FEEDBACK, INTAKE, Outgoing, Received
 from streamsched.journal.tables import Row, Tables
+from streamsched.protocol.parsing import Refusal
 from streamsched.protocol.times import SECOND_NS
 from streamsched.settings.lanes import EngineSettings
 
@@ -77,6 +79,21 @@ class Engine:
         # While a small step back is waited out, "from now" counts from where the lanes stand.
         message.arrived_ns = max(message.arrived_ns, self.context.latest_ns)
         self._route(message)
+
+    def reload(self, settings: EngineSettings) -> list[str]:
+        """Follow settings that differ from the present ones only in lanes' `LIVE_SETTINGS`.
+
+        Returns the lanes that cannot follow, each with its cause.
+        """
+        self.settings = self._reader.settings = settings
+        refused = []
+        for name, lane in self.lanes.open.items():
+            try:
+                if (its_settings := settings.for_lane(name)) and lane.reload(its_settings):
+                    self.lanes.touch(lane)
+            except (ValueError, Refusal) as error:
+                refused.append(f"lanes.{name} ({error})")
+        return refused
 
     def listen_again(self, steady_ns: int) -> None:
         """The service can hear the broker again, after an outage or a freeze."""
@@ -234,9 +251,7 @@ class Engine:
     def _read_piece(self, key: QueueKey, message: Received) -> bool:
         """Returns True once the message has been read to its end."""
         if message.steps is None:
-            found = self.intake.find(message.topic) if message.channel == INTAKE else None
-            reader = self._reader
-            message.steps = reader.read_plain(message, found[1]) if found else reader.read(message)
+            message.steps = self._steps_to_read(message)
         try:
             finished = next(message.steps, _FINISHED) is _FINISHED
         except Exception as bug:
@@ -244,6 +259,13 @@ class Engine:
         if finished:
             self.inbox.finish(key)
         return finished
+
+    def _steps_to_read(self, message: Received) -> Iterator[None]:
+        if message.channel == FEEDBACK:
+            return self._reader.read_feedback(message)
+        if message.channel == INTAKE and (found := self.intake.find(message.topic)):
+            return self._reader.read_plain(message, found[1])
+        return self._reader.read(message)
 
     def _work(self, lane: WallLane) -> None:
         for_message = self.inbox.being_read(lane.name) if lane.tasks else None
@@ -258,12 +280,30 @@ class Engine:
         address = self.context.topics.split(message.topic)
         if address is None and (found := self.intake.find(message.topic)):
             address = found[0], INTAKE
-        if address is None or not self._owns(address[0]):
+        if address is None:
+            self._route_feedback(message)
+        elif message.retained:
+            log.warning("message.retained_ignored", topic=message.topic)
             self.inbox.pass_over(message)
-            return
-        message.lane, message.channel = address
+        elif self._owns(address[0]):
+            self._queue(message, *address)
+        else:
+            self.inbox.pass_over(message)
+
+    def _route_feedback(self, message: Received) -> None:
+        lanes = self.intake.listeners(message.topic)
+        if message.key:  # Each lane has stored a copy of its own.
+            lanes = [name for name in lanes if name == message.lane]
+        if not lanes:
+            self.inbox.pass_over(message)
+        for name in lanes:
+            its_own = message if name == lanes[-1] else replace(message, is_copy=True)
+            self._queue(its_own, name, FEEDBACK)
+
+    def _queue(self, message: Received, lane: str, channel: str) -> None:
+        message.lane, message.channel = lane, channel
         # On a stepped lane time moves with the messages, so answers must keep their place.
-        self.inbox.add(message, apart=message.channel == "acks" and message.lane in self.lanes.wall)
+        self.inbox.add(message, apart=channel in ("acks", FEEDBACK) and lane in self.lanes.wall)
 
     def _recover(self, tables: Tables) -> None:
         context, settings = self.context, self.settings

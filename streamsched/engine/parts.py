@@ -5,6 +5,7 @@ from typing import Protocol
 
 from streamsched.engine.gates.lane_gates import LaneGates
 from streamsched.engine.jobs.backlog import Backlog
+from streamsched.engine.jobs.coalescing import Coalescing
 from streamsched.engine.jobs.endings import Endings
 from streamsched.engine.jobs.lifecycle import Lifecycle
 from streamsched.engine.jobs.reading import FieldReader
@@ -46,6 +47,7 @@ class Parts:
     def __init__(self, lane: LaneContext) -> None:
         self.lane = lane
         self.jobs = jobs = JobTable(lane)
+        self.coalescing = Coalescing(jobs)
         self.recent = RecentRequests(lane)
         self.writer = writer = MessageWriter(lane)
         self.gates = gates = LaneGates(lane)

@@ -97,12 +97,18 @@ class Loop:
         self._host.wake_at(0)
 
     def receive(
-        self, topic: str, body: bytes, token: Any, properties: Properties | None = None
+        self,
+        topic: str,
+        body: bytes,
+        token: Any,
+        properties: Properties | None = None,
+        *,
+        retained: bool = False,
     ) -> None:
         self._heard_ns = self._note_awake()
         waited_ns = self.engine.absence.received(self._heard_ns)
         now_ns = self._host.now_ns()
-        self.engine.receive(Received(topic, body, now_ns, token, waited_ns, properties))
+        self.engine.receive(Received(topic, body, now_ns, token, waited_ns, properties, retained))
         self._host.wake_at(0)
 
     def receive_direct(self, topic: str, body: bytes) -> Received:

@@ -237,9 +237,6 @@ class Runner:
         engine, presence = self.engine, self._session.presence
         if presence and incoming.topic == presence.probe_topic:
             self._tell_roster(connection)
-        elif incoming.retained:
-            log.warning("message.retained_ignored", topic=incoming.topic)
-            connection.ack(incoming)
         elif self._overflowed or self._stopping.is_set():
             pass  # Unacknowledged, so the broker keeps it for the next connection.
         elif engine.inbox.bytes >= engine.settings.limits.max_incoming_bytes:
@@ -247,4 +244,10 @@ class Runner:
             self._overflowed = True
         else:
             token = connection, incoming
-            self._loop.receive(incoming.topic, incoming.payload, token, incoming.properties)
+            self._loop.receive(
+                incoming.topic,
+                incoming.payload,
+                token,
+                incoming.properties,
+                retained=incoming.retained,
+            )

@@ -264,6 +264,24 @@ class PoolStatus(Model):
     estimate: Estimate | None = None
 
 
+class IntakeProblem(Model):
+    problem: Literal["refused", "stale", "missed", "failed"]
+    topic: str
+    detail: str
+    time: AwareDatetime | None = None
+
+
+class IntakeStatus(Model):
+    """The plain messages that did not get through, over the lane's life."""
+
+    refused: int
+    stale: int
+    missed: int
+    failed: int = Field(description="These were sent, but never confirmed or answered.")
+    offline: int = Field(description="How many online topics say offline.")
+    last: IntakeProblem | None = Field(None, description="The latest since the service started.")
+
+
 class Status(LaneMessage):
     """A lane's clock, backlog and counts."""
 
@@ -287,6 +305,7 @@ class Status(LaneMessage):
     waiting_for: Wait | None = None
     kept: int = Field(0, description="Failed, missed and shed jobs that can be run again.")
     pool: PoolStatus | None = None
+    intake: IntakeStatus | None = None
 
 
 class Node(Model):

@@ -44,7 +44,6 @@ LIVE_SETTINGS = (
     "max_attempts",
     "max_unacked",
     "retry_backoff",
-    "on_stale",
     "forward_expiry",
     "keep_failed_ns",
 )
@@ -126,6 +125,10 @@ class LaneSettings(PacingSettings):
         return Timebase(True, self.slot_ns) if self.clock == "wall" else Timebase(False)
 
     @property
+    def coalesces(self) -> bool:
+        return any(rule.coalesce for rule in self.intake)
+
+    @property
     def hears_availability(self) -> bool:
         return any(rule.online_topic for rule in self.intake)
 
@@ -193,6 +196,8 @@ class LaneSettings(PacingSettings):
                     f"intake[{number}].reply_topic: needs a lane that is no pool, and has "
                     'ack_timeout to say how long a reply may take, as in ack_timeout = "10s"'
                 )
+        if "turns" in self.prefer and self.coalesces:
+            raise ValueError('prefer: "turns" would break the order of arrival that coalesce keeps')
         for span in self.retry_backoff:
             _check("retry_backoff", partial(timebase.span, span))
         if self.pool and not timebase.wall:

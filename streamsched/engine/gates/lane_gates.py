@@ -43,7 +43,6 @@ class LaneGates:
         # Other parts of the lane use these two for every job.
         self.meter = self.get(Meter)
         self.pool = self.get(WorkerPool)
-        self.offline: set[str] = set()
         self._sort()
 
     def __iter__(self) -> Iterator[LaneGate]:

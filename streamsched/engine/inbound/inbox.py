@@ -129,5 +129,6 @@ class Inbox:
         message.safe = True
         waiting = self._unacknowledged
         while waiting and waiting[0].safe:
-            self._safe_tokens.append(waiting.popleft().token)
+            if not (oldest := waiting.popleft()).is_copy:
+                self._safe_tokens.append(oldest.token)
             self._context.changes.awaited = True

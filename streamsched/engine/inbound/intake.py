@@ -17,9 +17,14 @@ class Intake:
             for rule in lane.intake
             if owns(name)
         ]
+        self._feedback = [(name, each) for name, rule in self._rules for each in rule.filters()[1:]]
         self.filters = settings.intake_filters(owns)
         # A session keeps its subscriptions, so those of removed rules must be ended.
         self.obsolete = [each for each in subscribed if each not in self.filters]
 
     def find(self, topic: str) -> tuple[str, IntakeRule] | None:
         return next((each for each in self._rules if matches(each[1].topic, topic)), None)
+
+    def listeners(self, topic: str) -> list[str]:
+        """The lanes for which this is a reply topic or an online topic."""
+        return list({name: None for name, heard in self._feedback if matches(heard, topic)})

@@ -13,7 +13,7 @@ from streamsched import log
 from streamsched.engine.inbound.quarantine import Quarantine
 from streamsched.engine.lanes.lane import LiveLane, new_lane
 from streamsched.engine.lanes.open_lanes import OpenLanes
-from streamsched.engine.requests.admission import PlainMessage
+from streamsched.engine.requests.plain_messages import Feedback, PlainMessage
 from streamsched.engine.state import rows
 from streamsched.engine.state.context import EngineContext
 from streamsched.engine.state.messages import INTAKE, Answer, Arrival, Outgoing, Received
@@ -34,6 +34,7 @@ _ITEMS_A_STEP = 4
 _LONG_RECEIPT = 1000
 _LONG_RESULT_BYTES = 1024
 _TOO_MANY_RESULTS = Refusal("too_large", "the receipt is full of results; look this up by itself")
+_MISTAKES = ("invalid", "too_large", "queue_full", "too_many_lanes")
 _ONE_LIST = invalid("op", "a message may hold only one list")
 
 
@@ -53,7 +54,7 @@ class MessageReader:
         # dropped from here goes on from `unopened_seq`, so that no seq is used twice.
         self.unopened = unopened
         self.unopened_seq = service.unopened_seq
-        self._settings = settings
+        self.settings = settings
         self._context = context
         self._lanes = lanes
         self._quarantine = quarantine
@@ -74,6 +75,7 @@ class MessageReader:
         except Refusal as refusal:
             items = []
             results.append(to_json(refusal.result()))
+            self._log_refusal(message, refusal.result())
         unreadable, checked, listed = bool(results), False, False
         wants_receipt, only_renewals, long_bytes = message.direct or not items, bool(items), 0
         items.reverse()
@@ -103,6 +105,8 @@ class MessageReader:
                     encoded = to_json(labels(item, limits) | _TOO_MANY_RESULTS.result())
                 long_bytes += len(encoded)
             results.append(encoded)
+            if result["status"] == "rejected" and result["reason"] in _MISTAKES:
+                self._log_refusal(message, result)
             trouble = result["status"] == "rejected" or "held" in result
             wants_receipt |= trouble or item.get("receipt", True)
             only_renewals &= op == "ready"
@@ -129,12 +133,19 @@ class MessageReader:
         refusal = None
         try:
             self._quarantine.require_harmless(message.topic, message.body)
-            require_short(message.body, self._settings.limits)
+            require_short(message.body, self.settings.limits)
         except Refusal as unreadable:
             refusal = unreadable
         plain = PlainMessage(rule, message.topic, message.body, message.properties, refusal)
         arrival = Arrival(message.arrived_ns, message.waited_ns)
         yield from self._lanes.open[message.lane].request(INTAKE, plain, arrival)
+
+    def read_feedback(self, message: Received) -> Iterator[None]:
+        feedback = Feedback(message.topic, message.body, message.retained)
+        with suppress(Refusal):
+            self._quarantine.require_harmless(message.topic, message.body)
+            lane = self._lanes.open[message.lane]
+            yield from lane.request(INTAKE, feedback, Arrival(message.arrived_ns))
 
     def take_seqs(self, lane: LiveLane) -> None:
         """Have a new lane go on from the seqs that were used before it opened."""
@@ -144,15 +155,22 @@ class MessageReader:
             seqs = dict.fromkeys(("receipts", "status"), self.unopened_seq)
         lane.seqs.update(seqs or {})
 
+    def _log_refusal(self, message: Received, result: Fields) -> None:
+        """Someone who publishes by hand does not listen for the receipt."""
+        context, about = self._context, {name: result[name] for name in ("reason", "detail")}
+        context.sparse_log.warning(
+            context.steady_ns, "message.rejected", lane=message.lane, **about
+        )
+
     def _note_answer(self, message: Received, results: list[bytes], seq: int) -> None:
         if message.direct:
             message.answer = Answer(results, seq, self._context.changes.batch)
             self._context.changes.awaited = True
 
     def _template_for(self, name: str) -> LaneSettings:
-        limit = self._settings.limits.max_lanes
-        if (settings := self._settings.for_lane(name)) is None:
-            hint = did_you_mean(name, list(self._settings.named_lanes())[:100])
+        limit = self.settings.limits.max_lanes
+        if (settings := self.settings.for_lane(name)) is None:
+            hint = did_you_mean(name, list(self.settings.named_lanes())[:100])
             raise Refusal("unknown_lane", f"no lane or template has this name{hint}")
         if len(self._lanes.open) >= limit:
             raise Refusal("too_many_lanes", f"no further lane can open; max_lanes is {limit}")
@@ -160,7 +178,7 @@ class MessageReader:
 
     def _trial_lane(self, name: str) -> LiveLane:
         """A lane stays open for good, so requests are first tried on one that is thrown away."""
-        context = EngineContext.create(self._settings, self._context.latest_ns, str)
+        context = EngineContext.create(self.settings, self._context.latest_ns, str)
         context.trial = True
         return new_lane(name, self._template_for(name), context)
 
@@ -172,12 +190,12 @@ class MessageReader:
         return lane
 
     def _answer_unopened(self, name: str, results: list[bytes], *, with_status: bool) -> None:
-        settings, changes = self._settings.for_lane(name), self._context.changes
+        settings, changes = self.settings.for_lane(name), self._context.changes
         assert settings is not None
         self.take_seqs(lane := new_lane(name, settings, self._context))
         lane.receipt(results)
         if with_status:
-            lane.report(self._settings.node, retain=False)
+            lane.report(self.settings.node, retain=False)
         self.unopened[name] = lane.seqs
         changes.put(rows.UNOPENED, name, lane.seqs)
         if len(self.unopened) > _UNOPENED_REMEMBERED:
@@ -186,7 +204,8 @@ class MessageReader:
             changes.put(rows.UNOPENED, oldest, None)
 
     def _answer_stray(self, message: Received, refusal: Refusal) -> Iterator[None]:
-        limits, name = self._settings.limits, message.lane
+        limits, name = self.settings.limits, message.lane
+        self._log_refusal(message, refusal.result())
         items: list[Any] = [None]
         with suppress(Refusal):
             items = read_items(message.body, limits)

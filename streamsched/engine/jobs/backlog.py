@@ -11,6 +11,7 @@ from streamsched.core.gates import Load, cost_in
 from streamsched.core.interface import Loss
 from streamsched.core.model import Witness
 from streamsched.engine.gates.lane_gates import LaneGates
+from streamsched.engine.jobs.availability import OfflineGroups
 from streamsched.engine.jobs.planning import new_schedule, rates_in_force
 from streamsched.engine.jobs.table import JobTable
 from streamsched.engine.jobs.warnings import Warnings
@@ -35,6 +36,7 @@ class Backlog:
         self, lane: LaneContext, jobs: JobTable, gates: LaneGates, writer: MessageWriter
     ) -> None:
         self.warnings = Warnings(lane, writer)
+        self.offline = OfflineGroups(lane, jobs)
         self._lane = lane
         self._jobs = jobs
         self._gates = gates
@@ -143,6 +145,11 @@ class Backlog:
                 yield
             yield from self.settle_silently()
         self.warn_beyond(warned, cause)
+
+    def follow_device(self, job: LiveJob) -> None:
+        """A job has joined or left its group, and so the group's device may be another."""
+        if job.group is not None:
+            self.schedule.look_at_group(job.group)
 
     def put_off(self, job: LiveJob) -> None:
         """Before a job is queued, move its release to the time at which the gates let it go."""
@@ -260,4 +267,4 @@ class Backlog:
         self.planned_at_ns = self._lane.engine.now_ns
         self.planned_skew = self._lane.clock.skew_ns
         self.planned_shut_until = self._gates.surely_shut_until()
-        self.schedule = new_schedule(self._lane, now, self.planned_shut_until, self._gates.offline)
+        self.schedule = new_schedule(self._lane, now, self.planned_shut_until, self.offline)

@@ -77,6 +77,8 @@ class Lifecycle:
             raise backlog.infeasible(job, conflict.witness)
         self._jobs.add(job)
         self._endings.kept.discard(job.id)
+        if backlog.offline.topics:
+            backlog.follow_device(job)
         if instead_of and instead_of.id != job.id:
             self._end(instead_of, "replaced")
         self._queued(job, conflict, cause)
@@ -97,6 +99,7 @@ class Lifecycle:
         """The schedule has chosen the job. On a wall lane, its permit is what stores it."""
         self._move(job, Stage.LEAVING)
         self._gates.take(job, slot * self._lane.timebase.slot_ticks)
+        self._jobs.last_gone = job.order
         if self._lane.settings.ordered:
             self._jobs.by_group.note_gone(job.group, job)
         if worker := self._pool.holder(job):
@@ -109,6 +112,7 @@ class Lifecycle:
             job.progress = _FIRST_ATTEMPT
         else:
             job.progress = job.progress._replace(attempt=job.progress.attempt + 1, machine=machine)
+            self._jobs.sent_by_reply_topic.add(job.options.reply_topic, job)
         self._lane.counts["dispatched"] += 1
         if job.late:
             self._lane.counts["late"] += 1
@@ -377,3 +381,5 @@ class Lifecycle:
         if job.stage is not Stage.PENDING:
             self._release_claims(job)
         self._endings.record(job, state, slot, outcome)
+        if self._backlog.offline.topics:
+            self._backlog.follow_device(job)

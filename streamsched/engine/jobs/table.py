@@ -47,6 +47,13 @@ class _JobsByName:
     def oldest(self, name: str, most: int) -> list[LiveJob]:
         return list(islice(self._jobs.get(name, {}).values(), most))
 
+    def each(self, name: str) -> Iterator[LiveJob]:
+        """The table must not change during the iteration."""
+        return iter(self._jobs.get(name, {}).values())
+
+    def names(self) -> list[str]:
+        return list(self._jobs)
+
     def count(self, name: str) -> int:
         return len(self._jobs.get(name, ()))
 
@@ -55,7 +62,7 @@ class _JobsByName:
             self._jobs.setdefault(name, {})[job.id] = job
 
     def remove(self, name: str | None, job: LiveJob) -> None:
-        if name is not None:
+        if name is not None and job.id in self._jobs.get(name, ()):
             del self._jobs[name][job.id]
             if not self._jobs[name]:
                 del self._jobs[name]
@@ -72,6 +79,8 @@ class JobTable:
         self.kept_in_place: dict[str, LiveJob] = {}
         self.by_series = _JobsByName()
         self.by_group = _JobsByName()
+        self.sent_by_reply_topic = _JobsByName()  # in the order in which they first went
+        self.last_gone = 0  # the `order` of the job that was last given a slot
         # The jobs whose rows let them leave without a further commit, and the batch of each row.
         self.permitted: dict[LiveJob, int] = {}
         self.payloads = Payloads(lane)
@@ -137,6 +146,8 @@ class JobTable:
         if (options := job.options) is not NO_OPTIONS:
             self.by_series.add(options.recurring, job)
             self.by_group.add(options.group, job)
+            if job.progress.attempt:
+                self.sent_by_reply_topic.add(options.reply_topic, job)
             if options.key is not None and not job.progress.superseded:
                 self.by_key[options.key] = job
             elif job.progress.superseded and job.options.first_order is not None:
@@ -221,6 +232,7 @@ class JobTable:
         if (options := job.options) is not NO_OPTIONS:
             self.by_series.remove(options.recurring, job)
             self.by_group.remove(options.group, job)
+            self.sent_by_reply_topic.remove(options.reply_topic, job)
             if options.key is not None and self.by_key.get(options.key) is job:
                 del self.by_key[options.key]
             if options.key is not None and self.kept_in_place.get(options.key) is job:
@@ -247,7 +259,12 @@ def _size(job: LiveJob) -> int:
         size += len(payload) if payload.isascii() else len(payload.encode())
     if options is not NO_OPTIONS:
         size += len(options.key or "") + len(options.forward_to or "") + len(options.group or "")
-        size += len(options.topic or "")
+        if options.plain:
+            size += (
+                len(options.topic or "")
+                + len(options.reply_topic or "")
+                + len(options.online_topic or "")
+            )
         if properties := options.properties:
             size += len(repr(properties))
     return size

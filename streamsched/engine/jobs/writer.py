@@ -9,6 +9,7 @@ from pydantic_core import from_json, to_json
 
 from streamsched.core.calendar import Calendar
 from streamsched.core.model import RateWitness, Witness
+from streamsched.engine.jobs.plain_troubles import PlainTroubles
 from streamsched.engine.jobs.recent_alarms import RecentAlarms
 from streamsched.engine.state.context import LaneContext
 from streamsched.engine.state.job import NO_OPTIONS, LiveJob, Options
@@ -48,6 +49,7 @@ class MessageWriter:
         )
         self.recent_misses: deque[Fields] = deque(maxlen=_RECENT_MISSES)
         self.recent_alarms = RecentAlarms()
+        self.plain_troubles = PlainTroubles(lane)
         # There may be thousands of these, so each has a row of its own.
         self._machine_seqs: dict[str, int] = {}
         self._lane = lane
@@ -92,6 +94,8 @@ class MessageWriter:
     def alarm(self, kind: str, slot: int, fields: Fields, payload: str | None = None) -> None:
         message = {"type": kind, **fields, "slot": slot, **self._lane.timebase.texts(time=slot)}
         self.recent_alarms.add(message, self._lane.engine.now_ns)
+        if "topic" in fields:
+            self.plain_troubles.note(message)
         if kind == "missed":
             self.recent_misses.append(message)
         message["lane"], message["seq"] = self._lane.name, self._next_seq("alarms")

@@ -22,9 +22,10 @@ from streamsched.engine.requests import (
     control,
     existing_jobs,
     kept_jobs,
+    plain_messages,
     pool,
 )
-from streamsched.engine.state import rows
+from streamsched.engine.state import overrides, rows
 from streamsched.engine.state.context import EngineContext, LaneContext
 from streamsched.engine.state.messages import INTAKE, Arrival, Attempt, Outgoing
 from streamsched.engine.state.steps import JOBS_A_STEP, Fields, ResultSteps, Steps
@@ -36,7 +37,8 @@ from streamsched.settings.lanes import LaneSettings
 _HANDLERS: dict[type, Callable[[Parts, Any, Arrival], ResultSteps | Fields]] = {
     requests.Submit: admission.submit,
     requests.Check: admission.check,
-    admission.PlainMessage: admission.take_plain,
+    plain_messages.PlainMessage: plain_messages.take_plain,
+    plain_messages.Feedback: plain_messages.take_feedback,
     requests.CancelAll: existing_jobs.cancel_all,
     requests.List: existing_jobs.list_jobs,
     requests.Amend: existing_jobs.amend,
@@ -76,6 +78,15 @@ class LiveLane:
     def follow_settings(self) -> None:
         """Declare the recurring jobs of the config file."""
         recovery.declare_configured(self._parts)
+
+    def reload(self, configured: LaneSettings) -> bool:
+        """Begin to follow a changed config file, or raise the reason why not. False if no need."""
+        if not overrides.differs(configured, self._parts.lane.configured):
+            return False
+        configured.check()
+        configuring.require_series_suit(self._parts, configured)
+        self.tasks.append(configuring.follow_file(self._parts, configured))
+        return True
 
     def request(self, channel: str, item: Any, arrival: Arrival) -> ResultSteps:
         """Answer one item of a message, or take in a plain message."""
@@ -131,6 +142,7 @@ class LiveLane:
             yield from gate.rows()
         for part in (parts.writer, parts.recurring, parts.recent, parts.endings.kept, parts.jobs):
             yield from part.rows()
+        yield from parts.backlog.offline.rows()
 
     def survey(self) -> int:
         """Forget some old ids, and say roughly how many bytes `rows` would take."""
@@ -141,6 +153,7 @@ class LiveLane:
             parts.gates.meter.forget(parts.backlog.now_ticks, _FORGOTTEN_A_SURVEY)
         small_rows = 1 + len(parts.recurring.series) + len(parts.recent)
         gates_bytes = sum(gate.stored_bytes for gate in parts.gates)
+        gates_bytes += parts.backlog.offline.stored_bytes
         jobs_bytes = parts.jobs.stored_bytes + parts.endings.kept.bytes
         return jobs_bytes + gates_bytes + _SMALL_ROW_BYTES * small_rows
 
@@ -216,6 +229,14 @@ class SteppedLane(LiveLane):
         self._add_task_for_present_slot()
         yield from self._finish_work()
         return result
+
+    def reload(self, configured: LaneSettings) -> bool:
+        """A request that is being answered will do the new task too. Otherwise no one would."""
+        is_idle = not self.tasks
+        if changed := super().reload(configured):
+            while is_idle and self.tasks:
+                self.work()
+        return changed
 
     def _add_task_for_present_slot(self) -> None:
         """Even if time stands still, there may be misses to report and instances to make."""

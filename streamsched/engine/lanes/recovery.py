@@ -74,6 +74,7 @@ def restore(parts: Parts, row: LaneRow, tables: Tables, stored_ns: int) -> None:
         job.renumber(job.window, lane.timebase, row["now"], None)
         parts.jobs.save(job)
     away = [job for job in jobs if job.stage is not Stage.PENDING]
+    parts.backlog.offline.restore(tables.pop(lane.tables.offline, {}))
     parts.gates.restore(row["controls"], tables, away)
     rates = rates_in_force(lane)
     meter.remember_for(rates)

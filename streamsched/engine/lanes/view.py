@@ -93,6 +93,13 @@ class LaneView:
         return parts.lane.settings.pool and not parts.gates.pool.capacity and self.pending > 0
 
     @property
+    def intake(self) -> Fields | None:
+        parts = self._parts
+        if not parts.lane.settings.intake:
+            return None
+        return parts.writer.plain_troubles.status() | {"offline": len(parts.backlog.offline.topics)}
+
+    @property
     def stalled(self) -> bool:
         return self.name in self._parts.lane.engine.stalled
 
@@ -148,6 +155,7 @@ class LaneView:
             "waiting_for": self.waiting_for(),
             "kept": self.kept,
             "pool": self.pool(),
+            "intake": self.intake,
         }
 
     def _wait(self, job: LiveJob | None) -> Wait:

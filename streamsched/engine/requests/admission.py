@@ -1,11 +1,7 @@
-"""Requests that bring new jobs: `submit`, `check`, `recur` and plain messages."""
+"""Requests that bring new jobs: `submit`, `check` and `recur`."""
 
-import base64
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
-
-from pydantic_core import to_json
 
 from streamsched.engine.parts import Parts
 from streamsched.engine.requests.control import require_bounded
@@ -14,25 +10,14 @@ from streamsched.engine.state.job import JobWindow, LiveJob, Options, Stage
 from streamsched.engine.state.messages import Arrival
 from streamsched.engine.state.steps import Fields, ResultSteps, Steps
 from streamsched.protocol import requests
-from streamsched.protocol.mqtt import Properties
 from streamsched.protocol.parsing import Refusal, invalid
-from streamsched.protocol.times import SECOND_NS
-from streamsched.protocol.topics import MAX_TOPIC_LENGTH
-from streamsched.settings.intake import IntakeRule, OnStale
+from streamsched.settings.intake import OnStale
 
 _MAY_RUN_AGAIN = ("missed", "failed", "shed")
 _NO_SLOT_HINT = (
     "no slot of this lane starts in the job's window; to send as soon as a limit allows, "
     'give the lane a rate, such as rate = "1/10s", in place of slot'
 )
-
-
-class PlainMessage(NamedTuple):
-    rule: IntakeRule
-    topic: str
-    body: bytes
-    properties: Properties | None
-    refusal: Refusal | None  # set if the message cannot even be read
 
 
 def submit(parts: Parts, request: requests.Submit, arrival: Arrival) -> ResultSteps | Fields:
@@ -54,42 +39,6 @@ def submit(parts: Parts, request: requests.Submit, arrival: Arrival) -> ResultSt
     except Refusal as refusal:
         return _refuse(parts, request, refusal)
     return _enter(parts, request, arrival, job_id, window, cargo)
-
-
-def take_plain(parts: Parts, message: PlainMessage, arrival: Arrival) -> Fields:
-    """A plain message gets no receipt, so its refusal is an alarm."""
-    lane, rule, properties = parts.lane, message.rule, message.properties
-    span = full_span = lane.timebase.span(lane.settings.deadline_of(rule))
-    if properties and properties.expiry_s is not None:
-        span = min(span, properties.expiry_s * SECOND_NS) if lane.timebase.wall else span
-        properties = properties._replace(expiry_s=None)
-    payload, encoding = ("null", None) if message.refusal else _as_payload(message.body)
-    topic = message.topic[:MAX_TOPIC_LENGTH]
-    options = Options(
-        key=topic if rule.latest_only else None,
-        forward_to=rule.target(message.topic)[: MAX_TOPIC_LENGTH + 1],
-        encoding=encoding,
-        group=topic,
-        cost=rule.cost,
-        retain=rule.retain,
-        qos=rule.qos,
-        plain=True,
-        properties=properties,
-    )
-    job = parts.jobs.new_job(lane.engine.new_id(), rule.priority, payload, options)
-    window = JobWindow(None, parts.reader.origin(arrival) + span, True)
-    job.set_window(window, lane.timebase, parts.backlog.now)
-    job.span = full_span
-    try:
-        if message.refusal:
-            raise message.refusal
-        parts.reader.require_forwardable(options)
-        return accept(parts, job, arrival, rule.on_stale)
-    except Refusal as refusal:
-        parts.lifecycle.fail_arrival(job, refusal)
-        if message.refusal:
-            parts.endings.kept.discard(job.id)  # It has no payload to run again.
-        return refusal.result()
 
 
 def check(parts: Parts, request: requests.Check, arrival: Arrival) -> Fields:
@@ -159,8 +108,17 @@ def _refuse(parts: Parts, request: requests.Submit, refusal: Refusal) -> Fields:
     return refusal.result()
 
 
-def accept(parts: Parts, job: LiveJob, arrival: Arrival, on_stale: OnStale) -> Fields:
-    """Take a job in, or raise a Refusal and change nothing."""
+def accept(
+    parts: Parts,
+    job: LiveJob,
+    arrival: Arrival,
+    on_stale: OnStale,
+    outdated: Sequence[LiveJob] = (),
+) -> Fields:
+    """Take a job in, or raise a Refusal and change nothing.
+
+    It replaces the job with its key, or else those that are `outdated` by it.
+    """
     lane, jobs, key = parts.lane, parts.jobs, job.options.key
     waited = arrival.waited_ns and lane.timebase.wall and job.relative
     # An MQTT 5 expiry has already had the wait taken off it, so it is the rule's span that counts.
@@ -171,6 +129,9 @@ def accept(parts: Parts, job: LiveJob, arrival: Arrival, on_stale: OnStale) -> F
     if job.options.maybe_stale and on_stale == "miss":
         replaced = holder = None
         parts.lifecycle.miss_arrival(job)
+    elif outdated:
+        replaced = None
+        _admit_in_place_of(parts, job, outdated)
     else:
         if replaced := _to_replace(parts, holder, job):
             job.options = job.options._replace(replaced=replaced.id, aim=replaced.aim)
@@ -199,6 +160,19 @@ def accept(parts: Parts, job: LiveJob, arrival: Arrival, on_stale: OnStale) -> F
     return result
 
 
+def _admit_in_place_of(parts: Parts, job: LiveJob, outdated: Sequence[LiveJob]) -> None:
+    pending = [each for each in outdated if each.stage is Stage.PENDING]
+    if pending:
+        first_order = min(each.options.first_order or each.order for each in pending)
+        job.options = job.options._replace(first_order=first_order)
+    parts.lifecycle.admit(job, "arrival", pending[0] if pending else None)
+    for older in filter(parts.jobs.is_live, outdated if parts.jobs.is_live(job) else ()):
+        if older.stage is Stage.PENDING:
+            parts.lifecycle.withdraw(older, "replaced")
+        elif older.stage is Stage.AWAITING_ACK:
+            parts.lifecycle.supersede(older)  # Its retry would undo the newer one.
+
+
 def _is_first_rerun(parts: Parts, job_id: str, token: str) -> bool:
     return not parts.recent.get("rerun", job_id, token)
 
@@ -225,13 +199,6 @@ def _to_replace(parts: Parts, holder: LiveJob | None, arrival: LiveJob) -> LiveJ
 
 def _stands_behind(job: LiveJob, other: LiveJob) -> bool:
     return job.group == other.group and job.place_in_group > other.place_in_group
-
-
-def _as_payload(body: bytes) -> tuple[str, requests.Encoding]:
-    try:
-        return to_json(body.decode()).decode(), "text"
-    except UnicodeDecodeError:
-        return f'"{base64.b64encode(body).decode()}"', "base64"
 
 
 def _add_rate_hint(parts: Parts, job: LiveJob, arrival: Arrival, result: Fields) -> None:

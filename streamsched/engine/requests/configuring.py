@@ -22,7 +22,7 @@ def configure(parts: Parts, request: requests.Configure, _: Arrival) -> ResultSt
     changed = _changes(lane.settings, settings)
     for name, value in changed.items():
         lane.overrides[name] = [value, overrides.as_stored(getattr(lane.configured, name))]
-    yield from change_settings(parts, settings)
+    yield from _change_settings(parts, settings)
     shown = {name: " ".join(new) if isinstance(new, list) else new for name, new in changed.items()}
     lane.log("lane.configured", **shown)
     result = {"status": "ok", "now": parts.backlog.now}
@@ -32,7 +32,11 @@ def configure(parts: Parts, request: requests.Configure, _: Arrival) -> ResultSt
     return result
 
 
-def change_settings(parts: Parts, settings: LaneSettings) -> Steps:
+def follow_file(parts: Parts, configured: LaneSettings) -> Steps:
+    yield from _change_settings(parts, parts.lane.settings_under(configured))
+
+
+def _change_settings(parts: Parts, settings: LaneSettings) -> Steps:
     lane, changed = parts.lane, _changes(parts.lane.settings, settings)
     if changed.keys() - {"machines", "slot_ns"}:
         yield from parts.driver.take_back("configured")
@@ -61,7 +65,7 @@ def require_series_suit(parts: Parts, settings: LaneSettings) -> None:
     """A series in the config file that cost too much would stop the next start."""
     wall = parts.lane.timebase.wall
     rates = settings.rates(1 if wall else None)
-    new_slot = wall and settings.slot_ns != parts.lane.timebase.slot_ticks
+    new_slot = wall and settings.slot_ns != parts.lane.settings.slot_ns
     for series in parts.recurring.series.values():
         if new_slot and not series.suits(settings.slot_ns):
             raise invalid("slot", "is longer than the period or deadline of a recurring job")

@@ -13,6 +13,7 @@ from streamsched.core.gates import NEVER
 from streamsched.engine.state import overrides, rows
 from streamsched.engine.state.changes import Changes
 from streamsched.engine.state.outbox import Outbox
+from streamsched.engine.state.sparse_log import SparseLog
 from streamsched.protocol.limits import Limits
 from streamsched.protocol.times import MILLISECOND_NS, format_now
 from streamsched.protocol.topics import Topics
@@ -87,6 +88,7 @@ class EngineContext(WallClock):
     without_workers: dict[str, None] = field(default_factory=dict)  # the pools that lack any
     # For each lane with unread answers from workers, when the oldest of them came.
     unread_acks: dict[str, int] = field(default_factory=dict)
+    sparse_log: SparseLog = field(default_factory=SparseLog)
 
     @classmethod
     def create(cls, settings: EngineSettings, now_ns: int, new_id: Callable[[], str]) -> Self:
@@ -109,6 +111,7 @@ class LaneContext:
         self.expects_answers = settings.expects_answers
         self.counts: Counter[str] = Counter()
         self.overrides: overrides.Overrides = {}
+        self._sparse_log = SparseLog()
 
     def settings_under(self, configured: LaneSettings) -> LaneSettings:
         """Take up the config file's settings, and give them with the overrides that still stand."""
@@ -126,6 +129,10 @@ class LaneContext:
                     "lane.overridden", lane=self.name, setting=name, value=value, in_file=in_file
                 )
         return settings
+
+    def warn(self, event: str, **fields: object) -> None:
+        """Log something that a sender can cause at any rate."""
+        self._sparse_log.warning(self.engine.steady_ns, event, lane=self.name, **fields)
 
     def log(self, event: str, **fields: object) -> None:
         if not self.engine.trial:

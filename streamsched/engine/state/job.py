@@ -40,6 +40,8 @@ class Options(NamedTuple):
     first_order: int | None = None  # where order is kept, that of the oldest job that it replaced
     named_costs: dict[str, int] | None = None  # with these, `cost` is their sum
     topic: str | None = None  # the topic that a plain message came in on
+    reply_topic: str | None = None
+    online_topic: str | None = None
 
 
 class Progress(NamedTuple):

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from streamsched.engine.state.job import LiveJob
 from streamsched.protocol.mqtt import Properties
 
-# These two stand where other messages have the last level of their topic.
+# These three stand where other messages have the last level of their topic.
 INTAKE = "intake"  # the channel of a plain message that comes in
+FEEDBACK = "feedback"  # the channel of a device's reply, or its word that it is online or offline
 FORWARD = "forward"  # the channel of a bare payload that goes out
 # These stand for all the topics below `dispatch/worker` and below `results`.
 WORKER = "worker"
@@ -36,6 +37,7 @@ class Received:
     token: Any  # is handed back when the message may be acknowledged
     waited_ns: int = 0  # the longest that it may have been at the broker
     properties: Properties | None = None
+    retained: bool = False
     lane: str = ""
     channel: str = ""
     key: str = ""  # its key in the journal, if it is stored
@@ -46,6 +48,7 @@ class Received:
     size: int = 0  # what it counts for in the inbox
     direct: bool = False  # whether it came without the broker, from a sender who awaits `answer`
     answer: Answer | None = None
+    is_copy: bool = False  # whether another lane has the message too, and will acknowledge it
 
 
 @dataclass(slots=True, eq=False)

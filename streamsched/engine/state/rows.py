@@ -53,6 +53,7 @@ class LaneTables(NamedTuple):
     workers: str  # the capacity of each worker of a pool
     outcomes: str  # the result or last error of each ended job that has one
     kept: str  # the jobs that can be run again
+    offline: str  # the online topics that say offline
 
 
 def tables_of(lane: str) -> LaneTables:
@@ -242,13 +243,14 @@ def read_outgoing(key: str, row: Sequence[Any]) -> Outgoing:
 
 def write_incoming(row: Received) -> tuple[Any, ...]:
     times = row.arrived_ns, row.waited_ns
-    return row.lane, row.topic, _write_bytes(row.body), *times, _write_properties(row.properties)
+    how = _write_properties(row.properties), row.retained
+    return row.lane, row.topic, _write_bytes(row.body), *times, *how
 
 
 def read_incoming(key: str, row: Sequence[Any]) -> Received:
-    _, topic, text, arrived_ns, waited_ns, properties = row
-    body = base64.b64decode(text)
-    return Received(topic, body, arrived_ns, None, waited_ns, _read_properties(properties), key=key)
+    lane, topic, text, arrived_ns, waited_ns, properties, *retained = row
+    body, how = base64.b64decode(text), (_read_properties(properties), any(retained))
+    return Received(topic, body, arrived_ns, None, waited_ns, *how, lane, key=key)
 
 
 def _write_bytes(data: bytes) -> str:
