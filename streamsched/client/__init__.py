@@ -10,6 +10,7 @@ from streamsched.client.final_failure import FinalFailure
 from streamsched.client.overview import Overview
 from streamsched.client.retry_after import RetryAfter
 from streamsched.client.sync_client import SyncClient
+from streamsched.client.turns import Turn
 from streamsched.client.worker import Worker
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Overview",
     "RetryAfter",
     "SyncClient",
+    "Turn",
     "Worker",
     "run",
 ]

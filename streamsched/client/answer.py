@@ -8,11 +8,12 @@ from pydantic_core import from_json, to_json
 from streamsched.client.retry_after import RetryAfter
 from streamsched.protocol.limits import Limits
 from streamsched.protocol.parsing import Refusal, payload_text
+from streamsched.protocol.requests import RealCost
 from streamsched.text import printable
 
 _DETAIL_LENGTH = 200
-# The most that an answer and its packet add to a result, with a long id and a long topic.
-FRAME_BYTES = 2560
+# The most that an answer and its packet add to a result, with a long id, topic and cost.
+FRAME_BYTES = 3072
 
 _strict_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
 
@@ -26,6 +27,7 @@ class Answer(NamedTuple):
     result: object = None
     cause: str | RetryAfter | None = None
     final: bool = False
+    cost: RealCost | None = None
 
     @property
     def ends_job(self) -> bool:
@@ -40,6 +42,8 @@ class Answer(NamedTuple):
             fields.update(retry_in=self.cause.seconds, hold=self.cause.hold)
         if self.final:
             fields["final"] = True
+        if self.cost is not None:
+            fields["cost"] = self.cost
         members = to_json(fields)[1:-1]
         if self.result is None:
             return members

@@ -7,8 +7,12 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from streamsched.client.answer import Answer
+from streamsched.client.errors import ClientError
+from streamsched.client.fields import Cost
+from streamsched.client.real_cost import real_cost
 from streamsched.client.retry_after import RetryAfter
 from streamsched.protocol.messages import Dispatch
+from streamsched.protocol.requests import RealCost
 
 
 @dataclass(slots=True, eq=False)
@@ -20,11 +24,12 @@ class Handling:
     cancelled: bool = False
     # The task to cancel with the job. It is set only while an async handler is running.
     task: asyncio.Task[object] | None = None
+    cost: RealCost | None = None  # as reported
 
     async def answer(self, answer: Answer) -> None:
         settle, self.settle = self.settle, None
         if settle is not None:
-            await settle(answer)
+            await settle(answer if self.cost is None else answer._replace(cost=self.cost))
 
     async def abandon(self) -> None:
         """On an ordinary lane, the job may still be answered after this."""
@@ -49,6 +54,14 @@ class Assignment(Dispatch):
     def cancelled(self) -> bool:
         """Whether the job is no longer wanted. A handler on a thread should check this."""
         return hasattr(self, "_handling") and self._handling.cancelled
+
+    def report_cost(self, cost: Cost) -> None:
+        """Say what the job really cost. This goes with its answer, whatever that is."""
+        checked = real_cost(self, cost)
+        if hasattr(self, "_handling"):
+            if self._handling.settle is None:
+                raise ClientError("cost: the job has been answered; report its cost before that")
+            self._handling.cost = checked
 
     async def done(self, result: object = None) -> None:
         await self._answer(Answer("done", result))

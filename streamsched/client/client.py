@@ -18,6 +18,8 @@ from streamsched.client.fields import (
     AmendFields,
     CallFields,
     ConnectionFields,
+    Cost,
+    GroupFields,
     Hold,
     Instant,
     JobFields,
@@ -30,10 +32,10 @@ from streamsched.client.fields import (
 from streamsched.client.overview import Overview, Survey
 from streamsched.client.packing import jobs_a_page
 from streamsched.client.session import ClientContext
-from streamsched.client.turns import Turns
+from streamsched.client.turns import Turn, Turns
 from streamsched.client.waiting import AwaitedJobs
 from streamsched.client.worker import Worker
-from streamsched.protocol.messages import Alarm, Dispatch, ListedJob, Result, Status
+from streamsched.protocol.messages import Alarm, ListedJob, Result, Status
 from streamsched.protocol.requests import KeptState
 from streamsched.protocol.topics import check_name
 from streamsched.settings.loading import load_settings
@@ -109,7 +111,7 @@ class Client:
             raise JobError(item["id"], end.state, "result_dropped", detail)
         return end.result
 
-    def turn(self, **job: Unpack[TurnFields]) -> AbstractAsyncContextManager[Dispatch]:
+    def turn(self, **job: Unpack[TurnFields]) -> AbstractAsyncContextManager[Turn]:
         """In `async with`, wait until the lane's limits allow one more job, and run the block.
 
         It raises `JobError` if the turn is refused or missed. The lane must not be a pool.
@@ -189,9 +191,10 @@ class Client:
         hold: Hold | None = None,
         result: Any = None,
         final: bool = False,
+        cost: Cost | None = None,
     ) -> Result:
         """Answer a dispatch by its id. A `worker` does this by itself."""
-        wishes = {"retry_in": retry_in, "hold": hold, "final": final or None}
+        wishes = {"retry_in": retry_in, "hold": hold, "final": final or None, "cost": cost}
         return await self._ask(
             "acks", id=id, status=status, attempt=attempt, detail=detail, result=result, **wishes
         )
@@ -209,12 +212,29 @@ class Client:
         machines: int | None = None,
         slot: Span | None = None,
         rate: Rates | None = None,
-        cost_rate: Rates | None = None,
+        cost_rate: Rates | Mapping[str, Rates] | None = None,
         group_rate: Rates | None = None,
+        group_max_unacked: int | None = None,
+        groups: Mapping[str, GroupFields] | None = None,
+        timezone: str | None = None,
+        count_from: Literal["dispatch", "answer"] | None = None,
+        prefer: str | Sequence[str] | None = None,
     ) -> Result:
-        """Change the lane's capacity. An empty list removes the limits of that kind."""
-        rates = {"rate": rate, "cost_rate": cost_rate, "group_rate": group_rate}
-        return await self._ask("control", op="configure", machines=machines, slot=slot, **rates)
+        """Change the lane's settings. An empty list or mapping removes one, and 0 removes a cap."""
+        return await self._ask(
+            "control",
+            op="configure",
+            machines=machines,
+            slot=slot,
+            rate=rate,
+            cost_rate=cost_rate,
+            group_rate=group_rate,
+            group_max_unacked=group_max_unacked,
+            groups=groups,
+            timezone=timezone,
+            count_from=count_from,
+            prefer=prefer,
+        )
 
     async def status(self) -> Status:
         """The lane's status, fresh enough to show every request answered before this call."""

@@ -9,6 +9,7 @@ from streamsched.protocol.requests import Encoding, KeptState
 
 Instant = datetime | str | int | float
 Span = timedelta | str | int | float
+Cost = int | Mapping[str, int]
 Rates = str | Sequence[str]
 Hold = Literal["group", "lane"]
 ListedState = KeptState | Literal["pending", "dispatched", "awaiting_ack"]
@@ -21,7 +22,7 @@ class AmendFields(TypedDict, total=False):
     deadline_in: Span | None
     sent_at: Instant | None
     priority: int | None
-    cost: int | Mapping[str, int] | None
+    cost: Cost | None
     payload: Any
 
 
@@ -49,7 +50,7 @@ class TurnFields(TypedDict, total=False):
     deadline: Instant | None
     deadline_in: Span | None
     priority: int | None
-    cost: int | Mapping[str, int] | None
+    cost: Cost | None
     group: str | None
 
 
@@ -59,9 +60,14 @@ class RecurringFields(_Routing, total=False):
     timezone: str | None
     deadline_in: Span | None
     priority: int | None
-    cost: int | Mapping[str, int] | None
+    cost: Cost | None
     payload: Any
     reply_to: str | None
+
+
+class GroupFields(TypedDict, total=False):
+    rate: Rates
+    max_unacked: int
 
 
 class ConnectionFields(TypedDict, total=False):

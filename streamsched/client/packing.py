@@ -127,4 +127,4 @@ def _plain(value: object) -> object:
     if isinstance(value, datetime):
         # A time with no zone is sent as it is. The service refuses it, which is safer than a guess.
         return (value if value.utcoffset() is None else value.astimezone(UTC)).isoformat()
-    return value
+    return dict(value) if isinstance(value, Mapping) else value

@@ -11,7 +11,8 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
 from streamsched.client.client import Client, checked_name
 from streamsched.client.client_thread import ThreadOfProcess
 from streamsched.client.fields import ConnectionFields, JobFields, ListedState, TurnFields
-from streamsched.protocol.messages import Dispatch, ListedJob, Result
+from streamsched.client.turns import Turn
+from streamsched.protocol.messages import ListedJob, Result
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -97,13 +98,13 @@ class SyncClient:
             yield from page
 
     @contextmanager
-    def turn(self, **job: Unpack[TurnFields]) -> Iterator[Dispatch]:
+    def turn(self, **job: Unpack[TurnFields]) -> Iterator[Turn]:
         """Wait until the lane's limits allow one more job, and then run the block."""
         stack = AsyncExitStack()
-        dispatch = self._run(lambda client: stack.enter_async_context(client.turn(**job)))
+        turn = self._run(lambda client: stack.enter_async_context(client.turn(**job)))
         error: BaseException | None = None
         try:
-            yield dispatch
+            yield turn
         except BaseException as raised:
             # The loop gets a copy in words, because a KeyboardInterrupt would stop it.
             error = raised if isinstance(raised, Exception) else Exception(repr(raised))

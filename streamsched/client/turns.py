@@ -7,12 +7,17 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
 from typing import Any
 
+from pydantic import PrivateAttr
+
 from streamsched import log
 from streamsched.client.errors import ClientError, JobError
 from streamsched.client.exchange import Exchange
+from streamsched.client.fields import Cost
+from streamsched.client.real_cost import real_cost
 from streamsched.client.waiting import AwaitedJobs
 from streamsched.errors import StreamschedError
 from streamsched.protocol.messages import Dispatch, Status
+from streamsched.protocol.requests import RealCost
 from streamsched.protocol.times import SECOND_NS
 from streamsched.text import printable
 
@@ -23,6 +28,19 @@ _PARTING_S = 2.0
 _DETAIL_LENGTH = 200
 
 _AskStatus = Callable[[], Awaitable[Status]]
+
+
+class Turn(Dispatch):
+    """The dispatch that lets the block of a `turn` run."""
+
+    _cost: RealCost | None = PrivateAttr(None)
+    _has_ended: bool = PrivateAttr(False)
+
+    def report_cost(self, cost: Cost) -> None:
+        """Say what the turn really cost. This goes with its answer, however the block ends."""
+        if self._has_ended:
+            raise ClientError("cost: the turn has ended; report its cost inside the block")
+        self._cost = real_cost(self, cost)
 
 
 class DelayGauge:
@@ -54,19 +72,20 @@ class Turns:
     @asynccontextmanager
     async def take(
         self, lane: str, job: Mapping[str, Any], ask_status: _AskStatus
-    ) -> AsyncIterator[Dispatch]:
-        dispatch = await self._wait(lane, job, ask_status)
-        answer: dict[str, Any] = {"id": dispatch.id, "attempt": dispatch.attempt, "status": "done"}
+    ) -> AsyncIterator[Turn]:
+        turn = Turn.model_construct(**dict(await self._wait(lane, job, ask_status)))
+        answer: dict[str, Any] = {"id": turn.id, "attempt": turn.attempt, "status": "done"}
         try:
-            yield dispatch
+            yield turn
         except BaseException as error:
             # No one would be waiting for another attempt.
             detail = printable(f"{type(error).__name__}: {error}"[:_DETAIL_LENGTH])
             answer.update(status="failed", final=True, detail=detail)
             raise
         finally:
-            if dispatch.ack:
-                await self._tell(lane, "acks", answer)
+            turn._has_ended = True
+            if turn.ack:
+                await self._tell(lane, "acks", {**answer, "cost": turn._cost})
 
     async def _wait(self, lane: str, job: Mapping[str, Any], ask_status: _AskStatus) -> Dispatch:
         """A turn that is lost or held up is not used, as it could start together with others."""

@@ -95,12 +95,13 @@ class PoolMember:
             if answer is None:
                 return
             raise ClientError("the worker is closed; answer a job before leaving its loop")
-        answer, limits = answer or _ABANDONED, self._context.settings.limits
+        answer = answer or _ABANDONED._replace(cost=held.job._handling.cost)
+        limits = self._context.settings.limits
         try:
             members = answer.members(limits, self._link.max_result_bytes)
         except UnfitResult as error:
             log.warning("worker.failed", id=held.job.id, cause=error, final=True)
-            answer = Answer("failed", cause=str(error), final=True)
+            answer = Answer("failed", cause=str(error), final=True, cost=answer.cost)
             members = answer.members(limits, 0)
         self._link.jobs.finished.append(Finished(held, members, answer.ends_job))
         self._update_soon()
