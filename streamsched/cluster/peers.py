@@ -15,7 +15,7 @@ from streamsched.cluster.records import Heartbeat, UnitClaim
 from streamsched.node.peers import NotTaken, Unanswered
 from streamsched.node.state import NodeState
 
-_LOOK_S = 0.05
+_LOOK_S = 0.1
 _ANSWERS_AT_ONCE = 256
 
 
@@ -41,14 +41,21 @@ class NatsPeers:
         client, lease = self._nats.current, self._bucket.get(LEASE + node, Heartbeat)
         if client is None or lease is None:
             raise NotTaken(f"node {node} cannot be reached")
+        asking = asyncio.create_task(client.request(self._subject(lease.term), question, timeout_s))
         try:
-            reply = await client.request(self._subject(lease.term), question, timeout_s)
+            # A node that is frozen or cut off loses its lease long before the time is up.
+            while not (await asyncio.wait([asking], timeout=_LOOK_S))[0]:
+                if self._bucket.get(LEASE + node, Heartbeat) != lease:
+                    raise Unanswered(f"node {node} has left the cluster")
+            reply = asking.result()
         except errors.NoRespondersError:
             raise NotTaken(f"node {node} cannot be reached") from None
         except errors.MaxPayloadError:
             raise NotTaken(f"the message is over NATS's max_payload; ask node {node}") from None
         except (errors.Error, OSError):
             raise Unanswered(f"node {node} does not answer") from None
+        finally:
+            asking.cancel()
         if not reply.data:
             raise Unanswered(f"the answer of node {node} is over NATS's max_payload")
         return reply.data

@@ -81,7 +81,8 @@ class Answers:
         runner = state.runner_of(name)
         if kind in INBOUND:
             if runner is None:
-                raise NotTaken(state.problem or "no node runs this lane at present")
+                cause = f" ({state.problem})" if state.problem else ""
+                raise NotTaken(f"the lane is not running at present{cause}")
             answer = await runner.request(name, kind, message)
             return Reply(200, await _receipt(question, answer, Pace(state)))
         if runner is None or (lane := runner.engine.lanes.open.get(name)) is None:

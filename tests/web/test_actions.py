@@ -1,5 +1,7 @@
 """An operator acts from the dashboard, in real Chromium."""
 
+import signal
+
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
@@ -164,7 +166,10 @@ async def test_any_node_of_a_cluster_shows_and_changes_every_lane(browser, http,
             await page.locator("#deadline").fill("5")
             await press(page, row(page, "job1"), "Retry", "is queued again")
             await expect(page.locator("#tabs")).to_contain_text("Live1Failed0Missed1")
-            cluster.destroy("far")
+            cluster.nodes["far"].process.send_signal(signal.SIGSTOP)
+            async with http.post(f"http://{address}/lanes/{lane}/jobs", json=[]) as response:
+                assert response.status == 504
+                assert "node far has left the cluster" in await response.text()
             await expect(page.locator(".title")).to_contain_text("owned by near")
             await press(page, row(page, "job0"), "Retry", '"job0" is queued again')
             await expect(page.locator("#tabs")).to_contain_text("Live2Failed0Missed0")
