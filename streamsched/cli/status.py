@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 
 from rich.console import Console
 from rich.table import Table
@@ -13,14 +14,15 @@ from streamsched.cli.output import note, print_json
 from streamsched.client import Overview
 from streamsched.core.limits import UNBOUNDED_MACHINES
 from streamsched.errors import StreamschedError
-from streamsched.protocol.messages import PoolStatus, Status
+from streamsched.protocol.messages import IntakeStatus, PoolStatus, Status
 from streamsched.protocol.parsing import did_you_mean
 from streamsched.protocol.times import format_duration
-from streamsched.protocol.words import describe_wait, describe_witness
+from streamsched.protocol.words import describe_slot, describe_wait, describe_witness
 from streamsched.text import printable, quote
 
 EXIT_OFFLINE = 1
 
+_LATELY = timedelta(minutes=5)
 _WORDS = ("lane", "node", "state", "clock")
 _NUMBERS = ("machines", "pending", "dispatched", "missed")
 
@@ -116,6 +118,8 @@ def _remarks(lane: Status) -> Iterator[str]:
     if lane.witness:
         why = describe_witness(fields["witness"], lane.now, fields["time"])
         yield f"{lane.unavoidable_misses:,} will miss: {why}"
+    if lane.intake:
+        yield from _intake_remarks(lane.intake, lane.now)
     if lane.kept:
         yield f"{lane.kept:,} kept after a failure, miss or shed; see `streamsched list --state`"
 
@@ -133,6 +137,27 @@ def _pool_remarks(pool: PoolStatus) -> Iterator[str]:
         yield words
 
 
+def _intake_remarks(intake: IntakeStatus, now: int) -> Iterator[str]:
+    counts = {name: getattr(intake, name) for name in ("refused", "stale", "missed", "failed")}
+    if lost := [f"{number:,} {name}" for name, number in counts.items() if number]:
+        yield f"plain messages that did not get through: {', '.join(lost)}"
+    if last := intake.last:
+        today = datetime.now().astimezone().isoformat()
+        when = f", at {describe_slot(now, last.time.isoformat(), today)}" if last.time else ""
+        yield f"the latest was on {last.topic}{when} ({last.problem}): {last.detail}"
+    if intake.offline:
+        yield (
+            "1 device is offline"
+            if intake.offline == 1
+            else f"{intake.offline:,} devices are offline"
+        )
+
+
+def _lost_a_message_lately(lane: Status) -> bool:
+    last = lane.intake and lane.intake.last
+    return bool(last and last.time and datetime.now(UTC) - last.time < _LATELY)
+
+
 def _lacks_workers(lane: Status) -> bool:
     return lane.waiting_for is not None and lane.waiting_for.reason == "no_worker"
 
@@ -146,4 +171,6 @@ def _state(lane: Status, online: set[str]) -> Text:
         return Text("no worker", "bold red")
     if lane.waiting_for and lane.waiting_for.reason == "held" and not lane.unavoidable_misses:
         return Text("held", "yellow")
-    return Text("overloaded", "bold red") if lane.unavoidable_misses else Text("ok", "green")
+    if lane.unavoidable_misses:
+        return Text("overloaded", "bold red")
+    return Text("dropping", "bold red") if _lost_a_message_lately(lane) else Text("ok", "green")
