@@ -35,7 +35,7 @@ def test_systemd_accepts_the_unit_and_not_a_damaged_one(unit, tmp_path):
 
 @pytest.mark.slow
 def test_the_units_command_serves_from_its_state_directory(unit, tmp_path):
-    (parsed := ConfigParser()).read_string(unit)
+    (parsed := ConfigParser(strict=False)).read_string(unit)
     program, *arguments = shlex.split(parsed["Service"]["ExecStart"])
     with output_of(program, "/", *arguments) as lines:
         assert any("ready" in line for line in lines)

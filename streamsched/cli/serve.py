@@ -1,12 +1,13 @@
 """`streamsched serve`"""
 
 import argparse
-import asyncio
 import sys
+from functools import partial
 
 from streamsched import log
 from streamsched.cli.config_check import log_slips, require_startable
 from streamsched.cli.process import run_until_signalled
+from streamsched.cli.reloading import Reloader
 from streamsched.errors import StreamschedError
 from streamsched.files.report import count
 from streamsched.service import Settings, load_settings, serve
@@ -72,12 +73,13 @@ def run(arguments: argparse.Namespace) -> int:
     log.configure(arguments.log_format or "plain", "info")
     flags = {key: getattr(arguments, key) for key in _FLAGS}
     lane = {key: value for key in ("pool", "rate") if (value := getattr(arguments, key))}
-    settings = load_settings(arguments.config, default_lane=lane, **flags)
+    load = partial(load_settings, arguments.config, default_lane=lane, **flags)
     if arguments.check:
-        return _check(settings)
+        return _check(load())
+    reloader, settings = Reloader(load), load()
     log.configure(settings.log_format, settings.log_level)
     log_slips(settings)
-    run_until_signalled(_serve(settings))
+    run_until_signalled(_serve(settings, reloader))
     log.info("service.stopped")
     return 0
 
@@ -94,8 +96,9 @@ def _check(settings: Settings) -> int:
     return 0
 
 
-async def _serve(settings: Settings) -> None:
+async def _serve(settings: Settings, reloader: Reloader) -> None:
     async with serve(settings) as service:
         dashboard = f", dashboard {service.dashboard_url}" if service.dashboard_url else ""
         print(f"streamsched is ready: broker {service.broker_url}{dashboard}", flush=True)
-        await asyncio.Event().wait()
+        assert service._reload
+        await reloader.run(settings, service._reload)

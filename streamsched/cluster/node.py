@@ -53,7 +53,7 @@ class _Node:
         )
         self._online_status = OnlineStatus(state, broker, lambda: self._lease.valid)
         self._peers = state.peers = NatsPeers(state, nats, self._bucket, lambda: self._lease.term)
-        self._profile = Profile.of(settings)
+        self._profile, self._profiled = Profile.of(settings), settings
         self._units: dict[str, Unit] = {}
         self._refused: set[str] = set()
         self._claims: dict[str, UnitClaim] = {}
@@ -140,6 +140,8 @@ class _Node:
         """Bring this node a step nearer to the plan. True if that changed the bucket."""
         self._plan()
         self._reap()
+        if self._profiled is not (settings := self._state.settings):  # They have been reloaded.
+            self._profile, self._profiled = Profile.of(settings), settings
         term = self._lease.term
         changes = {
             "term": term,

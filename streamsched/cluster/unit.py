@@ -103,10 +103,13 @@ class Unit:
     async def _run(self) -> None:
         state, started = self._state, time.monotonic()
         journal = JetStreamJournal(self._nats, state.settings.prefix, self.name, self._entitled)
+        settings = state.settings
         runner = await Runner.recover(
-            state.settings, journal, self._session, state.timings, self._owns, self._entitled
+            settings, journal, self._session, state.timings, self._owns, self._entitled
         )
         await rewind_session(self._nats, self._session)
+        if state.settings is not settings:  # They were reloaded during the recovery.
+            runner.reload(state.settings)
         seconds = round(time.monotonic() - started, 3)
         log.info("cluster.unit_taken", unit=self.name, bytes=runner.store.bytes, seconds=seconds)
         self.trouble, self.refused = None, False

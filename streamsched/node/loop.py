@@ -21,6 +21,7 @@ from streamsched.node.journal_chores import CleanUp, Commit, Heartbeat, Seal
 from streamsched.node.timings import Timings
 from streamsched.protocol.mqtt import Properties
 from streamsched.protocol.times import MILLISECOND_NS, SECOND_NS
+from streamsched.settings.lanes import EngineSettings
 
 # An event loop's timers may be a millisecond late, so the last stretch is a plain sleep.
 _EARLY_WAKE_NS = 3 * MILLISECOND_NS // 2
@@ -73,6 +74,11 @@ class Loop:
         self.engine.listen_again(self._awake_ns)
         self.engine.delivery.connected(max_packet_bytes)
         self._host.wake_at(0)
+
+    def reload(self, settings: EngineSettings) -> list[str]:
+        self._clock.read()
+        self._host.wake_at(0)
+        return self.engine.reload(settings)
 
     def stop_dispatching(self) -> None:
         self.engine.absence.begin(self._clock.steady_ns())

@@ -90,6 +90,9 @@ class Runner:
         history = await asyncio.to_thread(History, engine.lanes.open, time.monotonic_ns())
         return cls(engine, history, store, session, timings, entitled)
 
+    def reload(self, settings: EngineSettings) -> list[str]:
+        return self._loop.reload(settings)
+
     def stop(self) -> None:
         """Have `run` finish what it has taken in, and return."""
         self._stopping.set()

@@ -56,6 +56,11 @@ class NodeState:
         """The runner that takes this lane's messages, if it is on this node."""
         return self.runners.get(self.peers.unit_of(lane) if self.peers else "")
 
+    def reload(self, settings: Settings) -> list[str]:
+        """Run with these settings from now on. Returns the lanes that cannot follow, and why."""
+        self.settings = settings
+        return [lane for each in self.runners.values() for lane in each.reload(settings)]
+
     def lanes(self) -> dict[str, LiveLane]:
         found: dict[str, LiveLane] = {}
         for runner in self.runners.values():

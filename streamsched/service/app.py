@@ -1,9 +1,9 @@
 """Starts and stops the parts of a service: journal, broker, dashboard and lanes."""
 
 import asyncio
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from streamsched.cluster.node import run_cluster
@@ -23,6 +23,8 @@ from streamsched.web import serve_http
 class Service:
     broker_url: str
     dashboard_url: str | None
+    # This is for `streamsched serve`, which gives it only the changes that need no restart.
+    _reload: Callable[[Settings], list[str]] | None = field(default=None, repr=False, compare=False)
 
 
 @asynccontextmanager
@@ -51,7 +53,7 @@ async def serve(settings: Settings | None = None) -> AsyncIterator[Service]:
         await stack.enter_async_context(_running(state, work))
         await stack.enter_async_context(_running(state, run_discovery(state, broker)))
         await state.started.wait()
-        yield Service(",".join(map(str, endpoints(broker))), dashboard_url)
+        yield Service(",".join(map(str, endpoints(broker))), dashboard_url, state.reload)
 
 
 @asynccontextmanager

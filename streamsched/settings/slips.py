@@ -135,6 +135,9 @@ def _unlikely_limits(lane: LaneSettings) -> Iterator[Slip]:
     for number, rule in enumerate(lane.intake):
         if limit := _rates_of(lane).too_small_for(BareLoad(rule.cost, None, None)):
             yield Slip(f"intake[{number}].cost", f"is above {limit.name}, so no message can go")
+        if lane.ack_timeout is not None and not (lane.pool or rule.reply_topic):
+            detail = "has no reply_topic, so with ack_timeout each message is sent again and then"
+            yield Slip(f"intake[{number}]", f"{detail} fails, unless a worker answers it")
     for number, job in enumerate(lane.recurring):
         if job.cron and not job.timezone and lane.timezone != "UTC":
             detail = f'is read in UTC; for local time, give it timezone = "{lane.timezone}" too'

@@ -123,6 +123,7 @@ def test_a_mistake_names_its_cause(check, text, why):
         ),
         (rule("p/#") + rule("p/+/set"), "intake[1].topic", "is never used"),
         (rule(more="deadline_in = 5\ngroup = '$1'"), "intake[0].group", "write {1}"),
+        ("[lanes.a]\nack_timeout = 5\n" + rule(), "lanes.a.intake[0]", "has no reply_topic"),
         (rule("p/", "z"), "intake[0].topic", "for all that is under it"),
         ('broker = "localhost"\n' + rule("p/a ", "z"), "intake[0].topic", "ends with a space"),
         ('broker = "localhost"\nlisten = "127.0.0.1:1"', "listen", "the embedded broker"),
