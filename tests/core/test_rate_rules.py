@@ -186,7 +186,7 @@ class Comparison(RuleBasedStateMachine):
             return
         for_order = conflict and getattr(conflict.witness, "limit", "").endswith(" and order")
         assert (conflict is None) == (foreseen is None) or self.cramped or for_order
-        if conflict and conflict.witness:
+        if conflict and conflict.witness and (conflict.refused or conflict.shed):
             plain.recount(conflict.witness, job, 0 if for_order else self.margin)
         plain.pending.append(job)
         if conflict is None and self.overload == "reject":
@@ -209,8 +209,10 @@ class Comparison(RuleBasedStateMachine):
                 assert real.would_overload(later) is None
                 sooner = RateJob.like(job, deadline=later.deadline - 1)
                 assert real.would_overload(sooner) is not None
+        elif conflict and not conflict.shed:
+            assert self.cramped and not self.exact, "only a search that is cut short may overlook"
+            self.warned(conflict)
         elif conflict:
-            assert conflict.shed
             for victim in conflict.shed:
                 is_weaker = (victim.priority, -victim.cost) <= (entry.priority, -entry.cost)
                 assert is_weaker or not self.rates
@@ -257,7 +259,7 @@ class Comparison(RuleBasedStateMachine):
             assert all(each.job in plain.pending for each in soon)
             held, gone = real.waiting_for(), [entry.job for entry in real.run(to, room) if entry]
             assert held is None or held[1] is None or held[1] > plain.now
-            may_favour = self.overload == "shed" and not self.exact
+            may_favour = self.overload == "shed" and not (self.exact and self.rates)
             if self.prefer:
                 self.follow_preference(gone, safely=room is None and not may_favour)
             else:

@@ -35,6 +35,17 @@ def test_a_job_that_cannot_wait_for_the_next_slot_waits_for_its_commit():
     assert rig.ran == [("urgent", 1), ("j0", 2)] and rig.alarms() == []
 
 
+def test_a_new_job_is_not_passed_over_for_one_that_must_wait_just_as_long():
+    rig = Rig(slot="1s")
+    rig.wait("900ms")
+    rig.committing = False
+    rig.post(*({"id": f"j{n}", "deadline_in": 60 + n} for n in range(8)))
+    rig.wait("150ms")
+    rig.committing = True
+    rig.wait("10s")
+    assert rig.ran == [(f"j{n}", n + 1) for n in range(8)]
+
+
 def test_nothing_leaves_past_its_permit():
     rig = Rig(slot="10ms")
     backlog(rig, 100)

@@ -48,16 +48,17 @@ class Permits:
         return stored and slot < self._stored_until
 
     def unready(self) -> Callable[[LiveJob], bool] | None:
-        """On a slow disk, a test for new jobs that are not yet stored, so a slot can skip them."""
-        if not (self._newcomers and self._engine.commits_lag):
+        """While new jobs wait for a slow disk, a test for the jobs that have no stored permit.
+
+        A slot can then skip them, unless the lane has promised to keep the order of arrival.
+        """
+        if not (self._newcomers and self._engine.commits_lag) or self._lane.settings.coalesces:
             return None
-        stored, permitted, newcomers = self._changes.stored, self._jobs.permitted, self._newcomers
+        stored, permitted = self._changes.stored, self._jobs.permitted
         # A key that is updated all the time is always new, so it is not skipped past its aim.
         next_slot = self._engine.now_ns // self._lane.timebase.slot_ticks + 1
         return lambda job: (
-            job in newcomers
-            and permitted.get(job, 0) > stored
-            and (job.aim is None or job.aim > next_slot)
+            permitted.get(job, NEVER) > stored and (job.aim is None or job.aim > next_slot)
         )
 
     def offer(self, job: LiveJob) -> None:

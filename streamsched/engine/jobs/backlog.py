@@ -125,7 +125,11 @@ class Backlog:
     def correct_cost(self, claim: int, cost: int | dict[str, int]) -> Steps:
         if rows := self._gates.meter.correct(claim, cost):
             stated, real = rows
-            yield from self.schedule.correct(stated, real, self._lane.timebase.up(real.at))
+            # A job that counts from this very answer counts from the first slot that has not run.
+            slot = max(
+                self._lane.timebase.up(real.at), self.now if real.at >= self.now_ticks else 0
+            )
+            yield from self.schedule.correct(stated, real, slot)
 
     def hold_group(self, group: str, until: int) -> Steps:
         """A small group's jobs are queued again, so that warnings foresee the hold exactly."""
