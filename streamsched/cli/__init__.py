@@ -28,11 +28,11 @@ COMMANDS = {
     "status": "show each lane's clock, backlog and counts",
     "pause": "stop a lane's dispatches",
     "resume": "end a pause",
-    "configure": "change a lane's machines, slot length or rates",
+    "configure": "change a lane's machines, slot length, limits or preferences",
     "doctor": "try a broker, and say which of its settings to change",
     "migrate": "move a single node's data into a cluster",
 }
-_REQUESTS = ("cancel", "amend", "lookup", "retry", "advance", "ack", "pause", "resume", "configure")
+_REQUESTS = ("cancel", "amend", "lookup", "retry", "advance", "ack", "pause", "resume")
 _MODULES = {**dict.fromkeys(_REQUESTS, "requests"), "list": "listing"}
 EXIT_ERROR = 2
 EXIT_INTERRUPTED = 130

@@ -7,6 +7,7 @@ import signal
 from collections.abc import Sequence
 from contextlib import suppress
 
+from streamsched.cli.cost_file import cost_file
 from streamsched.client import Assignment, FinalFailure
 from streamsched.text import printable
 
@@ -46,8 +47,17 @@ class _Capture(asyncio.SubprocessProtocol):
 
 async def run_command(words: Sequence[str], job: Assignment) -> str | None:
     """The payload goes to standard input, and standard output is the result."""
+    with cost_file(job) as path:
+        about = {
+            "JOB_ID": printable(job.id),
+            "JOB_ATTEMPT": str(job.attempt),
+            "JOB_COST_FILE": path,
+        }
+        return await _run(words, job, {**os.environ, **about})
+
+
+async def _run(words: Sequence[str], job: Assignment, environment: dict[str, str]) -> str | None:
     payload = _as_input(job.payload)
-    environment = {**os.environ, "JOB_ID": printable(job.id), "JOB_ATTEMPT": str(job.attempt)}
     # In a session of its own, the command does not get the Ctrl-C that tells the worker to drain.
     process, capture = await asyncio.get_running_loop().subprocess_exec(
         _Capture, *words, env=environment, start_new_session=True

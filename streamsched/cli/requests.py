@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import get_args
 
+from streamsched.cli.limit_options import CostFlag
 from streamsched.cli.options import (
     WINDOW_FIELDS,
     add_connection_arguments,
@@ -18,11 +19,6 @@ from streamsched.protocol.requests import KeptState
 
 # Such a function adds a command's arguments, and returns the names of those to pass to the client.
 _Declare = Callable[[argparse.ArgumentParser], tuple[str, ...]]
-_RATES = {
-    "rate": "at most N jobs in any W, as in 30/1s",
-    "cost_rate": "likewise for the sum of their costs",
-    "group_rate": "likewise for each group",
-}
 
 
 def _by_id(parser: argparse.ArgumentParser) -> tuple[str, ...]:
@@ -70,6 +66,9 @@ def _ack(parser: argparse.ArgumentParser) -> tuple[str, ...]:
         help="default: done",
     )
     parser.add_argument("--result", type=json_or_text, metavar="VALUE", help="JSON, or else text")
+    parser.add_argument(
+        "--cost", action=CostFlag, metavar="N", help="its real cost; or as in input=1200,output=310"
+    )
     parser.add_argument("--final", action="store_const", const=True, help="allow no retry")
     parser.add_argument("--attempt", type=int, metavar="N", help="the attempt that this answers")
     parser.add_argument("--detail", metavar="TEXT", help="why it failed")
@@ -79,7 +78,7 @@ def _ack(parser: argparse.ArgumentParser) -> tuple[str, ...]:
     parser.add_argument(
         "--hold", choices=["group", "lane"], help="nothing in it leaves for --retry-in"
     )
-    return "id", "status", "attempt", "detail", "retry_in", "hold", "result", "final"
+    return "id", "status", "attempt", "detail", "retry_in", "hold", "result", "final", "cost"
 
 
 def _advance(parser: argparse.ArgumentParser) -> tuple[str, ...]:
@@ -99,24 +98,6 @@ def _resume(parser: argparse.ArgumentParser) -> tuple[str, ...]:
     return ("holds",)
 
 
-def _configure(parser: argparse.ArgumentParser) -> tuple[str, ...]:
-    parser.add_argument("--machines", type=int, metavar="N", help="jobs a slot")
-    parser.add_argument(
-        "--slot", type=number_or_text, metavar="LENGTH", help="a wall lane's slot, such as 250ms"
-    )
-    group = parser.add_argument_group(
-        "limits", "Each replaces the limits of its kind. Repeat it for several; none removes them."
-    )
-    for name, meaning in _RATES.items():
-        flag = f"--{name.replace('_', '-')}"
-        group.add_argument(flag, action="extend", type=_limits, metavar="N/W", help=meaning)
-    return "machines", "slot", *_RATES
-
-
-def _limits(text: str) -> list[str]:
-    return [] if text == "none" else [text]
-
-
 COMMANDS: dict[str, _Declare] = {
     "cancel": _cancel,
     "amend": _amend,
@@ -126,7 +107,6 @@ COMMANDS: dict[str, _Declare] = {
     "ack": _ack,
     "pause": _pause,
     "resume": _resume,
-    "configure": _configure,
 }
 
 

@@ -38,7 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="MODULE:FUNCTION | COMMAND",
         help="a Python function that takes the job and returns its result; or a command that reads "
-        f"the payload from standard input and prints the result (exit code {EXIT_FINAL}: no retry)",
+        f"the payload from standard input and prints the result. "
+        f"Exit code {EXIT_FINAL} allows no retry. "
+        "A command may write the job's real cost to the file $JOB_COST_FILE",
     )
     parser.add_argument(
         "--concurrency",
