@@ -73,7 +73,7 @@ def test_a_recipe_loads_and_sends_its_job(recipe, tmp_path):
     ((name, lane),) = load_settings(tmp_path / "recipe.toml").lanes.items()
     rig = Rig(**tomllib.loads(blocks["toml"])["lanes"][name])
     if lane.intake:
-        rig.plain(lane.intake[0].topic.replace("+", "hall"), b"ON")
+        rig.plain(re.sub("[+#]", "hall", lane.intake[0].topic), b"ON")
     else:
         assert rig.one(**json.loads(blocks["json"]))["status"] == "accepted"
     rig.wait("100ms")
