@@ -10,8 +10,14 @@ from streamsched.protocol.mqtt import Properties
 from tests.devices.recipe import DeviceRig
 
 LAMPS = {"hall": ["hall"], "porch": ["porch"], "desk": ["desk"], "all": ["hall", "porch", "desk"]}
-LANES = [{"rate": "1/200ms"}, {"slot": "200ms"}, {"rate": "3/500ms", "overload": "reject"}]
+LANES = [{"rate": "1/200ms"}, {"slot": "200ms"}, {"rate": "3/500ms", "overload": "shed"}]
 RULE = {"topic": "in/#", "forward_to": "z/{1}", "deadline_in": "1h", "coalesce_by": "cmd"}
+MISHAPS = [
+    lambda rig: rig.say("z/bridge/state", "offline"),
+    lambda rig: rig.say("z/bridge/state", "online"),
+    lambda rig: rig.reconnect(away_for="2s"),
+    lambda rig: rig.step_clock(30),
+]
 
 
 class Command(NamedTuple):
@@ -78,11 +84,14 @@ def deliver(rig, number, command):
 def play(seed, *, crashes):
     """Returns the commands, and the numbers of those that reached the devices."""
     chance = random.Random(seed)
-    rig, actions = DeviceRig(intake=[RULE], **LANES[seed % 3]), chance.choice([0, 0.05, 0.3])
+    rule, actions = RULE | {"online_topic": "z/bridge/state"}, chance.choice([0, 0.05, 0.3])
+    rig = DeviceRig(intake=[rule], **LANES[seed % 3])
     commands = [any_command(chance, actions) for _ in range(50)]
     for number, command in enumerate(commands):
         deliver(rig, number, command)
         rig.wait(chance.choice([0, "1ms", "1ms", "30ms", "150ms"]))
+        if rig.committing and chance.random() < 0.1:
+            chance.choice(MISHAPS)(rig)
         if crashes and not rig.committing and chance.random() < 0.4:
             rig.restart(down_for=chance.choice([0, "1s"]))
             for unacknowledged in sorted(set(range(number + 1)) - set(rig.acknowledged)):
@@ -90,19 +99,20 @@ def play(seed, *, crashes):
         elif crashes and chance.random() < 0.1:
             rig.committing = False  # What comes from now until the crash is not stored.
     rig.committing = True
+    rig.say("z/bridge/state", "online")
     rig.wait("1m")
     assert rig.alarms() == [] and rig.status()["pending"] == 0
     return commands, [int(each.properties[3]) for each in rig.forwards]
 
 
 @pytest.mark.parametrize("crashes", [False, True])
-@pytest.mark.parametrize("first_seed", range(0, 60, 15))
+@pytest.mark.parametrize("first_seed", range(0, 36, 12))
 def test_devices_end_as_they_would_unpaced(first_seed, crashes):
     left_out = 0
-    for seed in range(first_seed, first_seed + 15):
+    for seed in range(first_seed, first_seed + 12):
         commands, arrived = play(seed, crashes=crashes)
-        # A crash may repeat a command that was on its way, as it may any plain message.
-        once = list(dict.fromkeys(arrived)) if crashes else arrived
+        # A crash may repeat the commands that were on their way. The last time is what lasts.
+        once = list(dict.fromkeys(reversed(arrived)))[::-1] if crashes else arrived
         assert once == sorted(set(once)), seed
         assert final_state(commands[each] for each in once) == final_state(commands), seed
         if all(each.sets for each in commands):

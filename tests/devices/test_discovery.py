@@ -39,8 +39,9 @@ async def lane_is(tap, word):
     await last_is(tap, AVAILABILITY, word.encode().__eq__)
 
 
+@pytest.mark.slow
 async def test_announcements_births_and_removals_pass_also_across_a_crash(broker, tmp_path):
-    async with tapped(broker.url, "homeassistant/#", "unpaced/status") as tap:
+    async with tapped(broker.url, "homeassistant/#", "unpaced/status", "zigbee2mqtt/#") as tap:
         await announce(tap, HALL)
         async with ServiceProcess(tmp_path, RECIPE, broker.url) as service:
             await is_paced(tap, HALL)
@@ -56,8 +57,11 @@ async def test_announcements_births_and_removals_pass_also_across_a_crash(broker
 
             service.kill()
             await lane_is(tap, "offline")
+            hall = json.loads(tap.heard[f"homeassistant/{HALL}"][-1])
+            tap.connection.publish(hall["cmd_t"], b"ON", qos=hall["qos"])
             await announce(tap, HALL, None)
             await service.start()
+            await last_is(tap, "zigbee2mqtt/hall/set", b"ON".__eq__)
             await last_is(tap, f"homeassistant/{HALL}", b"".__eq__)
             await lane_is(tap, "online")
             assert await service.stop() == 0

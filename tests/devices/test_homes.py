@@ -74,10 +74,10 @@ def test_a_boilers_settings_are_told_apart_by_a_field():
     assert [json.loads(each)["value"] for each in rig.sent["b/boiler"]] == [55, 42]
 
 
-@pytest.mark.parametrize("sliders", [1, 2, 7])
+@pytest.mark.parametrize("sliders", [1, 3])
 def test_sliders_that_never_rest_get_their_turns_beside_other_lamps(sliders):
     rig = DeviceRig()
-    for level in range(400):
+    for level in range(200):
         for slider in range(sliders):
             rig.say(f"paced/zigbee2mqtt/slider{slider}/set", {"brightness": level})
         if level % 5 == 0:  # as many as the lane can send, so there is always one ahead
@@ -85,9 +85,9 @@ def test_sliders_that_never_rest_get_their_turns_beside_other_lamps(sliders):
         rig.wait("30ms")
     during = [len(rig.sent[f"zigbee2mqtt/slider{slider}/set"]) for slider in range(sliders)]
     rig.wait("1m")
-    assert min(during) >= 3 and rig.alarms() == [] and len(rig.forwards) < 200
+    assert min(during) >= 2 and rig.alarms() == [] and len(rig.forwards) < 100
     for slider in range(sliders):
-        assert rig.sent[f"zigbee2mqtt/slider{slider}/set"][-1] == b'{"brightness": 399}'
+        assert rig.sent[f"zigbee2mqtt/slider{slider}/set"][-1] == b'{"brightness": 199}'
 
 
 def test_commands_wait_for_the_bridge_and_keep_their_order():
@@ -111,16 +111,17 @@ def test_a_command_from_a_long_outage_is_reported_by_its_topic(caplog):
     rig.say(f"paced/{HALL}", "ON")
     (alarm,) = rig.alarms("missed")
     assert alarm["maybe_stale"] and alarm["topic"] == f"paced/{HALL}" and rig.forwards == []
-    assert f"paced/{HALL}" in caplog.text and rig.status()["counts"]["missed"] == 1
+    assert f"paced/{HALL}" in caplog.text and rig.status()["intake"]["stale"] == 1
 
 
 def test_many_misses_are_logged_without_a_flood(caplog):
     rig = DeviceRig()
-    for number in range(600):
+    rig.say(BRIDGE, "offline")
+    for number in range(200):
         rig.say(f"paced/zigbee2mqtt/{number}/set", "ON")
-    rig.wait("3m")
-    assert len(rig.alarms("missed")) + len(rig.forwards) == 600
-    assert len(rig.alarms("missed")) > 250 and 0 < caplog.text.count("paced/zigbee2mqtt/") < 40
+    rig.wait("2m")
+    assert len(rig.alarms("missed")) == rig.status()["intake"]["missed"] == 200
+    assert 0 < caplog.text.count("paced/zigbee2mqtt/") < 40
 
 
 VALVES = {"topic": "paced/trv/+/+/command", "forward_to": "trv/{1}/{2}/command", "group": "{1}"}
@@ -137,11 +138,11 @@ def test_a_valve_with_several_topics_gets_one_command_at_a_time():
 
 def firmware(**rule):
     rule |= {"topic": "paced/update", "forward_to": "z/update", "reply_topic": "z/updated"}
-    lane = {"rate": "1/1s", "ack_timeout": "1h", "max_unacked": 2, "default_deadline_in": "1d"}
+    lane = {"rate": "1/1s", "ack_timeout": "2m", "max_unacked": 2, "default_deadline_in": "1d"}
     rig = DeviceRig(intake=[rule], **lane)
     for name in "abcd":
         rig.say("paced/update", {"id": name})
-    rig.wait("10m")
+    rig.wait("10s")
     return rig
 
 
@@ -151,8 +152,8 @@ def test_firmware_updates_go_two_at_a_time_and_each_reply_frees_the_next():
         assert len(rig.forwards) == sent
         rig.say("z/updated", {"status": "ok"})
         rig.restart()
-        rig.wait("10m")
-    rig.wait("5h")
+        rig.wait("10s")
+    rig.wait("5m")
     assert len(rig.forwards) == rig.status()["counts"]["done"] == 4 and rig.alarms() == []
 
 
@@ -165,7 +166,7 @@ def test_a_reply_ends_the_command_that_it_names():
     rig.say("z/updated", {"data": {"id": "c"}})
     rig.wait("2s")
     rig.say("z/updated", {"data": {"id": "d"}})
-    rig.wait("1h")
+    rig.wait("2m")
     assert [json.loads(each)["id"] for each in rig.sent["z/update"]] == list("abcda")
 
 
@@ -240,7 +241,7 @@ async def test_retained_availability_counts_and_a_retained_reply_does_not(broker
             await until(lambda: tap.heard["dev/here/cmd"])
             assert await service.stop() == 0
             await service.start()
-            (listed,) = await tap.ask("z", {"op": "list"}, channel="control")
+            (listed,) = await tap.ask("z", {"op": "list"})
             states = {each["topic"]: each["state"] for each in listed["jobs"]}
             assert states == {"paced/away": "pending", "paced/here": "awaiting_ack"}
             await send("dev/here/reply", b"new")

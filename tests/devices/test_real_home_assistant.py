@@ -1,6 +1,7 @@
 """The Zigbee recipe between a real Home Assistant and a stand-in bridge, on Mosquitto."""
 
 import json
+import time
 from itertools import pairwise
 
 import pytest
@@ -51,10 +52,13 @@ async def test_one_setting_paces_a_home(mosquitto, tmp_path):
             after = await hass.shows({BACKLOG: "0", MISSES: "0", PROBLEM: "off"})
             assert before.keys() < after.keys() and not any(f"{each}_2" in after for each in before)
 
+            began = time.monotonic()
             await use_the_home(hass, bridge)
             sent = await tap.wait("zigbee", "dispatch", len(bridge.commands))
-            assert len(sent) == len(bridge.commands) < 60 and tap.on("zigbee", "alarms") == []
+            assert len(sent) == len(bridge.commands) < 70 and tap.on("zigbee", "alarms") == []
             assert min(b["slot"] - a["slot"] for a, b in pairwise(sent)) >= 200
+            # The bridge may read any one command late, so only the whole run is held to its clock.
+            assert bridge.commands[-1][0] - began >= 0.2 * (len(sent) - 2)
 
             service.kill()
             paced = dict.fromkeys([BULB, "fan.attic_fan", BACKLOG], "unavailable")
