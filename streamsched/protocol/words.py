@@ -29,6 +29,9 @@ _WAITS = {
     "paused": "the end of the pause",
     "held": "the end of a worker's hold",
     "max_unacked": "a worker's answer (max_unacked)",
+    "group_max_unacked": "an answer for its group (group_max_unacked)",
+    "offline": "its device, which is offline",
+    "prefer": "a preferred job to go first",
     "workers": "a worker with room, as all are busy",
     "no_worker": "a worker, as the pool has none that takes jobs",
     "blackout": "the end of the blackout",
@@ -145,8 +148,9 @@ def _proof(alarm: Message) -> str:
 
 
 def _job(alarm: Message) -> str:
-    # The group is shown because the sender of a plain message never learns the job's id, but does
-    # know the topic, which is the job's group.
+    # The sender of a plain message never learns the job's id, but does know the topic.
+    if (topic := alarm.get("topic")) is not None:
+        return f'The message on "{brief(topic, _LONGEST_DETAIL)}"'
     return f'Job "{brief(alarm["id"])}"{_of_group(alarm)}'
 
 

@@ -345,9 +345,9 @@ def _text(value):
 def _as_released(message):
     """Later releases may add fields, and these have been added."""
     if message["type"] == "status":
-        return _without(message, "kept", "pool")
+        return _without(message, "kept", "pool", "intake")
     if message["type"] != "receipt":
-        return message
+        return _without(message, "topic")
     results = []
     for result in message["results"]:
         if "jobs" in result:

@@ -243,11 +243,12 @@ class RateForesight(Generic[E]):
         """Yield windows around a job that have more misses than are known so far."""
         queue = self._queue
         demands = self._demands
-        if group and group.windows:
+        is_released = entry.release <= queue.now
+        if group and group.windows and not (is_released and self._plainly_fits(group, margin)):
             demands = [self._demand_of(group), *demands]
         for demand in demands:
             allowed = self._allowed(demand)
-            if entry.release > queue.now:
+            if not is_released:
                 proof = demand.ahead(entry, margin)
                 if proof and proof.misses > allowed:
                     yield proof
@@ -394,14 +395,18 @@ class RateForesight(Generic[E]):
         return found - again - regained
 
     def _note_group(self, group: Group | None) -> None:
-        if group and self._has_doomed_head(group):
+        if (group and self._has_doomed_head(group)) or (
+            group and group.windows and not self._plainly_fits(group, 0)
+        ):
             self._groups_to_check[group] = None
-        elif group and group.windows and (jobs := group.due.size):
-            queue = self._queue
-            room = open_slots(queue.calendar, max(queue.now, group.free_at), group.due.first()[0])
-            # Most groups plainly fit, even at one job a window.
-            if room <= (jobs + 1) * max(limit.window for limit in group.rule.limits):
-                self._groups_to_check[group] = None
+
+    def _plainly_fits(self, group: Group, margin: int) -> bool:
+        """Most groups keep within their own limits even at one job a window."""
+        if not (jobs := group.due.size):
+            return True
+        queue = self._queue
+        room = open_slots(queue.calendar, max(queue.now, group.free_at), group.due.first()[0])
+        return room - margin > (jobs + 1) * max(limit.window for limit in group.rule.limits)
 
     def _demand_of(self, group: Group) -> Demand:
         capacities, limits = self._group_capacities, group.rule.limits

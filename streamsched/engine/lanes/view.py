@@ -17,6 +17,7 @@ from streamsched.engine.state.job import LiveJob
 from streamsched.engine.state.steps import Fields
 from streamsched.protocol.messages import Counts
 from streamsched.protocol.timebase import LAST_SLOT, Timebase
+from streamsched.settings.lanes import LaneSettings
 
 _JOBS_LOOKED_AT = 64
 _COUNTS = tuple(Counts.model_fields)
@@ -29,6 +30,10 @@ class LaneView:
         self._schedule = parts.backlog.schedule
         # In the middle of a long piece of work, the order of the queue means nothing.
         self._settled = settled
+
+    @property
+    def settings(self) -> LaneSettings:
+        return self._parts.lane.settings
 
     @property
     def timebase(self) -> Timebase:
@@ -103,10 +108,10 @@ class LaneView:
     def stalled(self) -> bool:
         return self.name in self._parts.lane.engine.stalled
 
-    def pool(self, *, with_estimate: bool = True) -> Fields | None:
+    def pool(self) -> Fields | None:
         if not self._parts.lane.settings.pool:
             return None
-        return pool_status(self._parts, with_estimate=with_estimate and self._settled)
+        return pool_status(self._parts, with_estimate=self._settled)
 
     def waiting_for(self, job: LiveJob | None = None) -> Fields | None:
         """What keeps a pending job from leaving. By default it is the most urgent one."""
