@@ -1,6 +1,7 @@
 """Reads what a device says back: its reply to a command, and whether it is online."""
 
 import re
+from functools import lru_cache
 from typing import Any
 
 from streamsched.devices import payloads
@@ -27,9 +28,14 @@ def fits(pattern: Any, payload: bytes, command: bytes = b"") -> bool:
     A table names fields that the payload must have, a list gives choices, and anything else is a
     value. "*" stands for any value, and "{name}" for the value of that field in `command`.
     """
-    if pattern == payloads.as_text(payload):
-        return True
-    return _fits(pattern, payloads.read(payload), payloads.read(command))
+    text, value = _read_once(payload)
+    return pattern == text or _fits(pattern, value, payloads.read(command))
+
+
+@lru_cache(maxsize=1)
+def _read_once(payload: bytes) -> tuple[str, Any]:
+    """One reply is tried against each command that waits for one."""
+    return payloads.as_text(payload), payloads.read(payload)
 
 
 def _fits(pattern: Any, value: Any, command: Any) -> bool:
