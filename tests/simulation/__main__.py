@@ -7,11 +7,12 @@ import traceback
 from collections import Counter
 from itertools import product
 
+from tests.simulation.pools.providers import ProviderWorld
 from tests.simulation.pools.world import PoolWorld
 from tests.simulation.record import Violation
 from tests.simulation.world import World
 
-_WORLDS = {"ordinary": World, "pools": PoolWorld}
+_WORLDS = {"ordinary": World, "pools": PoolWorld, "providers": ProviderWorld}
 
 
 def main():

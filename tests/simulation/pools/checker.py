@@ -11,17 +11,21 @@ from tests.simulation.record import Violation
 
 def check(record):
     """Raise a Violation, or return how often each kind of thing was seen."""
-    heard, tally = _read(record), Counter()
-    for plan in record.lanes.values():
-        lane = PoolLane(plan, record, heard)
+    tally = Counter()
+    for lane in lanes_of(record):
         for rule in (*workers.RULES, *limits.RULES, *endings.RULES):
             tally += rule(lane) or Counter()
         tally.update(f"pool {each['type']}" for each in lane.heard)
         tally.update(f"pool job {each['state']}" for each in lane.of("result"))
         tally.update(f"pool job failed by {each['reason']}" for each in lane.of("failed"))
-        for worker in plan.workers.values():
+        for worker in lane.plan.workers.values():
             tally.update(f"worker {each.kind}" for each in worker.troubles)
     return tally
+
+
+def lanes_of(record):
+    heard = _read(record)
+    return [PoolLane(plan, record, heard) for plan in record.lanes.values()]
 
 
 def _read(record):

@@ -13,38 +13,6 @@ _WORKER_EVENTS = ("join", "join", "resize", "resize", "stop", "quit", "crash", "
 _FAULTS_FADE = 4 * SECOND  # no fault that began before the wind-up lasts longer
 
 
-class PoolUsers:
-    def __init__(self, timeline, broker, random):
-        self._lanes = {}
-        numbers = count(1)
-        config = {"lanes": {}, "templates": {}, "limits": {"remember_ids": "30d"}}
-        for name in "ab"[: random.choice((1, 1, 2))]:
-            on_demand = random.random() < 0.25
-            lane = PoolUser(f"{name}-1" if on_demand else name, timeline, broker, random, numbers)
-            table, key = ("templates", f"{name}-*") if on_demand else ("lanes", name)
-            config[table][key] = lane.plan.config
-            self._lanes[lane.plan.name] = lane
-            broker.record.lanes[lane.plan.name] = lane.plan
-        self.settings = EngineSettings.model_validate(config)
-        broker.on_publish = lambda message: self._lanes[message.topic.split("/")[1]].hear(message)
-
-    def start(self, until):
-        for lane in self._lanes.values():
-            lane.start(until)
-
-    def wind_up(self):
-        for lane in self._lanes.values():
-            lane.wind_up()
-
-    def run_out(self):
-        """A wall lane's clock needs no help."""
-
-    def look_up_all(self):
-        for lane in self._lanes.values():
-            if lane.jobs:
-                lane.send("jobs", [{"op": "lookup", "id": job} for job in lane.jobs])
-
-
 class PoolUser:
     def __init__(self, name, timeline, broker, random, numbers):
         self.jobs = []
@@ -217,3 +185,39 @@ class PoolUser:
             item = {"op": "retry", which: result[which], "token": f"t{next(self._numbers)}"}
             item |= random.choice(({}, {"deadline_in": "1h"}))
             self.send(random.choice(("jobs", "control")), [item])
+
+
+class PoolUsers:
+    user_class = PoolUser
+
+    def __init__(self, timeline, broker, random):
+        self._lanes = {}
+        numbers = count(1)
+        config = {"lanes": {}, "templates": {}, "limits": {"remember_ids": "30d"}}
+        for name in "ab"[: random.choice((1, 1, 2))]:
+            on_demand = random.random() < 0.25
+            lane = self.user_class(
+                f"{name}-1" if on_demand else name, timeline, broker, random, numbers
+            )
+            table, key = ("templates", f"{name}-*") if on_demand else ("lanes", name)
+            config[table][key] = lane.plan.config
+            self._lanes[lane.plan.name] = lane
+            broker.record.lanes[lane.plan.name] = lane.plan
+        self.settings = EngineSettings.model_validate(config)
+        broker.on_publish = lambda message: self._lanes[message.topic.split("/")[1]].hear(message)
+
+    def start(self, until):
+        for lane in self._lanes.values():
+            lane.start(until)
+
+    def wind_up(self):
+        for lane in self._lanes.values():
+            lane.wind_up()
+
+    def run_out(self):
+        """A wall lane's clock needs no help."""
+
+    def look_up_all(self):
+        for lane in self._lanes.values():
+            if lane.jobs:
+                lane.send("jobs", [{"op": "lookup", "id": job} for job in lane.jobs])

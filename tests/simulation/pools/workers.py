@@ -6,7 +6,7 @@ from tests.simulation.pools.evidence import READ_WITHIN
 from tests.simulation.record import MS
 
 _IDLE_TOO_LONG = 200 * MS
-_OTHER_GATES = {"rate", "group_rate", "cost_rate", "ordered", "max_unacked"}
+_OTHER_GATES = {"rate", "group_rate", "cost_rate", "ordered", "max_unacked", "groups"}
 
 
 def no_worker_holds_more_than_its_capacity(lane):
