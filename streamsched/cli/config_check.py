@@ -1,4 +1,4 @@
-"""Finds what would stop a start, without touching the data, the network or a running service."""
+"""Checks loaded settings, without touching the data, the network or a running service."""
 
 import time
 from itertools import islice

@@ -100,7 +100,7 @@ def describe_result(result: Result) -> str:
     if result.earliest_deadline_slot is not None:
         earliest = _moment(result.earliest_deadline, result.earliest_deadline_slot)
         facts.append(f"the earliest deadline that fits is {earliest}")
-    if result.now is not None:
+    if result.now is not None and not result.detail:
         facts.append(f"the lane is at slot {result.now}")
     head = " ".join(filter(None, [verdict, result.id]))
     return printable(f"{head}: {'; '.join(facts)}" if facts else head)
