@@ -17,6 +17,8 @@ MISHAPS = [
     lambda rig: rig.say("z/bridge/state", "online"),
     lambda rig: rig.reconnect(away_for="2s"),
     lambda rig: rig.step_clock(30),
+    lambda rig: rig.step_clock(-0.4),
+    lambda rig: rig.step_clock(-30),
 ]
 
 

@@ -63,6 +63,16 @@ def test_once_a_deadline_needs_the_slot_it_wins(lane):
     assert went(rig)[:5] == [f"vip{n}" for n in range(5)] and not rig.alarms()
 
 
+def test_a_backlog_that_nearly_fills_several_limits_still_gives_way():
+    rig = Rig(prefer="priority", rate="10/1s", cost_rate={"input": "100/1s", "output": "50/1s"})
+    submit(rig, "news", 500, cost={"input": 10, "output": 5}, deadline_in="1m")
+    rig.wait("2.5s")
+    before = len(rig.ran)
+    submit(rig, "reset", priority=9, deadline_in="1m")
+    rig.wait("1m")
+    assert went(rig)[before] == "reset0" and len(rig.ran) == 501 and not rig.alarms()
+
+
 def test_a_lane_saves_up_for_a_costly_job_that_is_preferred():
     rig = Rig(prefer="priority", cost_rate="10/1s")
     for number in range(10):

@@ -18,7 +18,7 @@ def test_every_promise_holds_through_every_kind_of_fault(seeds):
 
 
 def _counts_from_the_dispatch(monkeypatch):
-    take = Meter.take
+    take, charge = Meter.take, RateQueue._charge
 
     def take_and_start(meter, job, at):
         claim = take(meter, job, at)
@@ -27,7 +27,7 @@ def _counts_from_the_dispatch(monkeypatch):
 
     monkeypatch.setattr(Meter, "take", take_and_start)
     monkeypatch.setattr(Backlog, "note_answered", lambda *_: None)
-    monkeypatch.setattr(RateQueue, "_charge", lambda *_, **__: None)
+    monkeypatch.setattr(RateQueue, "_charge", lambda *given, **_: charge(*given, until_answer=False))
 
 
 def _ignores_caps(monkeypatch):

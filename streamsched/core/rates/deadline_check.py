@@ -16,6 +16,9 @@ from streamsched.core.rates.waits import Extremes, WaitBound
 
 # No more jobs than this are rehearsed just to let a keyed job go early.
 FEW = 32
+# Forecasts for preferred jobs play no more than this many jobs a slot, on average. With slots of a
+# millisecond, that keeps them to about a tenth of the time.
+_FORECAST_A_SLOT = 10
 
 
 class DeadlineCheck(Generic[E]):
@@ -28,6 +31,7 @@ class DeadlineCheck(Generic[E]):
         # The latest rehearsal, while it still holds, and its horizon.
         self._rehearsed: tuple[Rehearsal, int] | None = None
         self._forecast: Forecast | None = None
+        self._no_forecast_before = -NEVER
 
     def added(self, entry: E, *, checked: bool) -> None:
         self._extremes = self._with(entry)
@@ -130,6 +134,8 @@ class DeadlineCheck(Generic[E]):
             after = rehearse(queue, now, horizon, self._margin, extremes.longest)
         if after and not after.close:
             return True
+        if after is None and queue.preference and self._all_on_time(entry, reserve + 1):
+            return True
         queue.undo_dispatch(entry, retried=retried)
         if after is None or (gone and now > queue.now):
             return False
@@ -142,6 +148,14 @@ class DeadlineCheck(Generic[E]):
         if harmless:
             queue.dispatch(entry)
         return harmless
+
+    def _all_on_time(self, dispatched: E, spare: int) -> bool:
+        """The bound adds up the waits for each limit, so a backlog may fit well within it."""
+        queue = self._queue
+        if queue.now < self._no_forecast_before:
+            return False
+        self._no_forecast_before = queue.now + queue.due.size // _FORECAST_A_SLOT
+        return Forecast.of(queue, self._margin + spare, without=dispatched) is not None
 
     def _with(self, entry: E) -> Extremes:
         """The extremes, widened to take in a job that has just been queued."""

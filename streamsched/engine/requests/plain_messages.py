@@ -20,6 +20,7 @@ from streamsched.protocol.topics import MAX_TOPIC_LENGTH, matches
 from streamsched.settings.intake import IntakeRule
 
 _COMMANDS_TRIED = 256
+_NEWEST_LOOKED_AT = 64
 
 
 class PlainMessage(NamedTuple):
@@ -97,10 +98,23 @@ def _job_of(parts: Parts, message: PlainMessage, arrival: Arrival) -> LiveJob:
         online_topic=rule.online_topic_of(topic),
     )
     job = parts.jobs.new_job(lane.engine.new_id(), rule.priority, payload, options)
-    window = JobWindow(None, parts.reader.origin(arrival) + span, True)
-    job.set_window(window, lane.timebase, parts.backlog.now)
+    deadline = parts.reader.origin(arrival) + span
+    if rule.coalesce:
+        deadline = max(deadline, _deadline_ahead(parts, rule, span))
+    job.set_window(JobWindow(None, deadline, True), lane.timebase, parts.backlog.now)
     job.span = full_span
     return job
+
+
+def _deadline_ahead(parts: Parts, rule: IntakeRule, span: int) -> int:
+    """The deadline of the newest message that one for this rule must not overtake.
+
+    It can be later than an arrival's own, after a step of the clock or a change of the settings.
+    """
+    for job in islice(reversed(parts.jobs.live.values()), _NEWEST_LOOKED_AT):
+        if (topic := job.options.topic) and (job.span == span or matches(rule.topic, topic)):
+            return job.deadline_at
+    return 0
 
 
 def _as_payload(body: bytes) -> tuple[str, Encoding]:
