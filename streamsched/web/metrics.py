@@ -20,6 +20,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _SAMPLES_A_STEP = 8
 _RESULTS = ("accepted", "duplicate", "rejected")
+_INTAKE_PROBLEMS = ("refused", "stale", "missed", "failed")
 _OUTCOMES = ("dispatched", "late", "missed", "shed", "cancelled", "replaced", "done", "failed")
 
 Samples = Iterable[tuple[tuple[str, ...], float]]
@@ -33,11 +34,12 @@ class _Family(NamedTuple):
 
 
 class _Looks(NamedTuple):
-    """The figures that take work to find, each with its lane. Several families read each."""
+    """The figures that several families read, each with its lane. They take work to find."""
 
     limits: list[tuple[str, Fields]]
     pools: list[tuple[str, Fields]]
     estimates: list[tuple[str, Fields]]
+    intakes: list[tuple[str, Fields]]
 
 
 class _Ready(Collector):
@@ -72,7 +74,7 @@ async def exposition(state: NodeState, pace: Pace) -> Body:
 
 
 async def _look(state: NodeState, pace: Pace) -> _Looks:
-    looks = _Looks([], [], [])
+    looks = _Looks([], [], [], [])
     for name, lane in state.lanes().items():
         view = lane.view()
         looks.limits.extend((name, each) for each in view.limits)
@@ -80,6 +82,8 @@ async def _look(state: NodeState, pace: Pace) -> _Looks:
             looks.pools.append((name, pool))
             if pool["estimate"]:
                 looks.estimates.append((name, pool["estimate"]))
+        if intake := view.intake:
+            looks.intakes.append((name, intake))
         await pace.step()
     return looks
 
@@ -174,6 +178,18 @@ def _families(state: NodeState, looks: _Looks) -> Iterator[_Family]:
         "limited",
         "1 if a limit causes misses that no worker could save.",
         lambda estimate: estimate["limited_by"] is not None,
+    )
+    yield _Family(
+        "intake_lost_total",
+        "Plain messages that did not get through.",
+        ("lane", "problem"),
+        (((lane, kind), each[kind]) for lane, each in looks.intakes for kind in _INTAKE_PROBLEMS),
+    )
+    yield _Family(
+        "intake_offline",
+        "Online topics that say offline.",
+        ("lane",),
+        (((lane,), each["offline"]) for lane, each in looks.intakes),
     )
     yield of_limits("limit_used", "How much of a limit its window holds now.", "used")
     yield of_limits("limit_amount", "How much a limit allows in a window.", "amount")

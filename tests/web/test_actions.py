@@ -91,9 +91,7 @@ async def test_failed_jobs_are_found_after_a_restart_and_retried(
             await press(page, page, "Cancel the group's 2 jobs", "Cancelled 2 jobs.")
             await go(page, "Overview")
             await expect(page.locator("#lane")).to_contain_text("3 arrived2 dispatched0 missed")
-            await expect(page.locator("#timeline .tag").first).to_have_text(
-                "acme · cost 12" if screen is DESKTOP else "…me · cost 12"
-            )
+            await expect(page.locator("#timeline .tag").first).to_contain_text("e · cost 12")
             assert await page.locator("#made").count() == 0
     assert questions == [
         "Retry 2 failed jobs of lane default?",

@@ -81,7 +81,9 @@ async def test_the_example_rules_name_only_metrics_that_exist(http, node):
 
 
 async def test_the_manual_lists_exactly_the_metrics_there_are(http, tmp_path):
-    async with offline_node(tmp_path, lanes={"api": {"pool": True, "rate": "1/1s"}}) as node:
+    rule = {"topic": "paced/#", "forward_to": "lamps/{1}", "deadline_in": "1m"}
+    lanes = {"api": {"pool": True, "rate": "1/1s"}, "lamps": {"intake": [rule]}}
+    async with offline_node(tmp_path, lanes=lanes) as node:
         node.engine.lanes.open["api"]._parts.gates.pool.run_times.add(10**9)
         node.send("api", *[{"deadline_in": "1500ms"}] * 3)
         values = await scrape(http, node.url)

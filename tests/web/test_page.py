@@ -5,10 +5,12 @@ import asyncio
 import pytest
 from playwright.async_api import expect
 
+from streamsched.service import Settings, serve
 from tests.support.brokers import free_port
 from tests.support.service import ServiceProcess, tapped
 from tests.web.browsing import PHONE, opened
 from tests.web.node import jobs, offline_node
+from tests.web.test_metrics import scrape
 
 pytestmark = pytest.mark.slow
 
@@ -66,6 +68,23 @@ async def test_a_pool_shows_its_workers_and_that_they_are_too_few(browser, mosqu
         await expect(page.locator("h1")).to_have_text("1 lane needs attention")
 
 
+async def test_a_plain_message_goes_by_its_topic(browser, http, mosquitto, tmp_path):
+    rule = {"topic": "paced/+/+", "forward_to": "trv/{1}/{2}", "deadline_in": "1h"}
+    lanes = {"valves": {"intake": [rule | {"group": "{1}", "online_topic": "trv/{1}/state"}]}}
+    given = {"broker": mosquitto.url, "data": tmp_path, "http": "127.0.0.1:0", "lanes": lanes}
+    async with serve(Settings.model_validate(given)) as service, tapped(mosquitto.url) as tap:
+        await tap.connection.send("trv/hall/state", b"offline")
+        await tap.connection.send("paced/hall/heat", b"21")
+        async with opened(browser, service.dashboard_url + "#valves") as page:
+            await expect(page.locator("#timeline .id")).to_have_text("paced/hall/heat")
+            await expect(page.locator(".tiles")).to_contain_text("1 device offline now")
+            await page.locator("#find").fill("paced/hall/heat")
+            await page.locator("#find").press("Enter")
+            await expect(page.locator('td[data-label="Job"]')).to_have_text("paced/hall/heat")
+            await expect(page.locator('td[data-label="Status"]')).to_contain_text("offline")
+        assert (await scrape(http, service.dashboard_url))["intake_offline", "valves"] == 1
+
+
 async def test_ids_stay_text_and_slots_stay_exact_on_a_dark_phone(browser, node):
     markup, now = "<b id=made>&amp;</b>" + "w" * 200, 2**63 - 11
     node.send("line", {"op": "advance", "to": now}, *jobs(2, now + 1, markup))
@@ -114,6 +133,18 @@ async def test_odd_queues_can_be_drawn(browser, node):
             await expect(page.locator("h2")).to_have_text(lane)
             await expect(page.locator("#timeline")).to_be_visible()
             assert "NaN" not in await page.content()
+
+
+async def test_the_labels_always_leave_the_timeline_some_room(browser, node):
+    node.send("line", {"op": "configure", "cost_rate": "100/10"}, channel="control")
+    node.send("line", *jobs(3, 10**4, "j" * 50, cost=8, group="g" * 50))
+    async with opened(browser, node.url) as page:
+        for width in (1, 200, 360, 560, 700, 901):
+            await page.set_viewport_size({"width": width, "height": 700})
+            await page.reload()
+            window = page.locator("#timeline .window").first
+            assert float(await window.get_attribute("width")) > 80
+            assert await page.locator("#timeline .grid").count() < 20
 
 
 async def test_a_rate_lane_shows_its_limits_and_no_plan(browser, node):

@@ -74,11 +74,13 @@ export function timeline(lane, width) {
   const behind = lane.coming.length ? Math.min(since + 2, ahead) : since * 1.05 + 2;
   const last = Math.max(ahead, behind / 10);
 
-  const letters = clamp(Math.max(...rows.map((job) => job.id.length)), 4, width < 500 ? 11 : 32);
+  // Each of the two columns of labels may take a little over a quarter of the width.
+  const mostLetters = Math.floor((width * 0.27) / CHARACTER);
+  const letters = clamp(Math.max(...rows.map((job) => job.id.length)), 4, mostLetters);
   const costed = rows.some((job) => job.cost !== "1");
   const costOf = ({ cost }) => (/^[\d,]+$/.test(cost) ? `cost ${cost}` : cost);
   const tagOf = (job) => [job.group, costed && costOf(job)].filter(Boolean).join(" · ");
-  const tagLetters = Math.min(Math.max(...rows.map((job) => tagOf(job).length)), width < 500 ? 13 : 44);
+  const tagLetters = Math.min(Math.max(...rows.map((job) => tagOf(job).length)), mostLetters);
   const tagsLeft = letters * CHARACTER + 14;
   const [left, right, top] = [tagsLeft + (tagLetters && tagLetters * CHARACTER + 14), width - 8, 18];
   const bottom = top + rows.length * ROW + 6;

@@ -10,6 +10,8 @@ import { historyCards } from "./history.js";
 
 const CARD_EDGES = 34;
 const GAP = 12;
+// A chart with less room is drawn this wide, and then shrunk.
+const NARROWEST_CHART = 300;
 const stacked = matchMedia("(max-width: 900px)");
 
 const tile = (name, value, detail, level = "") =>
@@ -67,8 +69,9 @@ export function tabs(lane, current) {
 }
 
 export function overview(lane, width) {
-  const half = (stacked.matches ? width : (width - GAP) / 2) - CARD_EDGES;
-  const [plan, alarms] = [timelineCard(lane, width - CARD_EDGES), alarmsCard(lane)];
+  const inside = (outside) => Math.max(outside - CARD_EDGES, NARROWEST_CHART);
+  const half = inside(stacked.matches ? width : (width - GAP) / 2);
+  const [plan, alarms] = [timelineCard(lane, inside(width)), alarmsCard(lane)];
   const pair = (...cards) => html("div", { class: "pair" }, cards);
   const hour = pair(historyCards(lane, half));
   return [
@@ -92,12 +95,21 @@ function tiles(lane) {
     tile("Slack", slack(lane), lane.slack === null ? "no released job is waiting" : "to the next deadline"),
     tile("On time", share, [`${number(onTime)} ran`, ...losses.map((name) => `${number(counts[name])} ${name}`)].join(", ")),
     lane.pool && workersTile(lane.pool),
+    lane.intake && intakeTile(lane.intake),
   ];
 }
 
 function workersTile({ workers, capacity, busy, estimate }) {
   const need = estimate && estimate.capacity_needed > capacity ? `; the deadlines need about ${number(estimate.capacity_needed)}` : "";
   return tile("Workers", number(workers), `${number(busy)} of ${count(capacity, "place")} busy${need}`, need ? "warn" : "");
+}
+
+function intakeTile(intake) {
+  const problems = ["refused", "stale", "missed", "failed"].filter((name) => intake[name]);
+  const lost = problems.reduce((sum, name) => sum + intake[name], 0);
+  const details = problems.map((name) => `${number(intake[name])} ${name}`);
+  if (intake.offline) details.push(`${count(intake.offline, "device")} offline now`);
+  return tile("Messages lost", number(lost), details.join(", ") || "of the plain messages", intake.offline ? "warn" : "");
 }
 
 function slack(lane) {
