@@ -92,12 +92,10 @@ class Answers:
             if kind == "lane":
                 history = runner.history.of(name, time.monotonic_ns())
                 await pace.step()
-                return await lane_view(lane, history, state.settings, pace)
+                return await lane_view(lane, history, state.settings.node, pace)
             lists = JobLists(lane.view, pace, most)
             if kind == "found":
-                own = state.settings.for_lane(name)
-                by_topic = bool(own and own.intake)
-                return await lists.find(text, with_content=with_content, by_topic=by_topic)
+                return await lists.find(text, with_content=with_content)
             if kind in KEPT_STATES:
                 return await lists.kept(kind)
             return await (lists.workers() if kind == "workers" else lists.live())

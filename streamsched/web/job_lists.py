@@ -51,7 +51,7 @@ class JobLists:
                     break
         return await self._body()
 
-    async def find(self, text: str, *, with_content: bool, by_topic: bool = False) -> Body:
+    async def find(self, text: str, *, with_content: bool) -> Body:
         """The job with this id, and then the jobs with this key, group or topic."""
         jobs = self._jobs
         if row := self._by_id(text, with_content=with_content):
@@ -60,7 +60,7 @@ class JobLists:
         for job in [*jobs.with_key(text), *members]:
             if jobs.live(job.id) is job and not await self._add(self._live_row(job)):
                 return await self._body()
-        oldest = jobs.in_order() if by_topic else iter(())
+        oldest = jobs.in_order() if self._lane().settings.intake else iter(())
         for job in islice(oldest, MOST_SEARCHED):
             if job.options.topic == text and not await self._add(self._live_row(job)):
                 return await self._body()

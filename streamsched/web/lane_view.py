@@ -25,7 +25,6 @@ from streamsched.protocol.words import (
     describe_wait,
     describe_witness,
 )
-from streamsched.settings.lanes import EngineSettings
 from streamsched.text import shorten
 from streamsched.web.labels import cost_text, name_of, time_text
 from streamsched.web.pace import Body, Pace
@@ -40,24 +39,21 @@ _CAPACITY_POINTS = 64
 _BLACKOUT_NOTICE_NS = 7 * DAY_NS
 
 
-async def lane_view(
-    live_lane: LiveLane, history: list[list[int]], settings: EngineSettings, pace: Pace
-) -> Body:
+async def lane_view(live_lane: LiveLane, history: list[list[int]], node: str, pace: Pace) -> Body:
     # On a pool this makes an estimate, as the status does. Two are too much for one piece.
     level, words = condition(live_lane.view(), time.time_ns())
     await pace.step()
     # The rest of the lane is read in one piece, so that the parts of the view agree.
     lane, now_ns = live_lane.view(), time.time_ns()
     timebase, now = lane.timebase, lane.slot_at(now_ns)
-    status, sample = lane.status(settings.node), Sample(lane, now)
+    status, sample = lane.status(node), Sample(lane, now)
     dispatches, alarms = list(lane.recent_dispatches), list(lane.recent_alarms)
     misses, kept = list(lane.recent_misses), dict(lane.jobs.kept_counts)
     endless = lane.paused_indefinitely
     await pace.rest()
-    witness, wait, own = status["witness"], status["waiting_for"], settings.for_lane(lane.name)
+    witness, wait, own = status["witness"], status["waiting_for"], lane.settings
     if wait and wait["reason"] == "slot":
         wait = None
-    assert own is not None
     # A copy of the queue predicts the schedule only if nothing but slots holds jobs back.
     by_groups = own.ordered or own.group_max_unacked or own.groups or own.hears_availability
     by_slots = not (status["limits"] or by_groups or own.max_unacked or own.pool or own.prefer)

@@ -50,7 +50,8 @@ async def test_failed_jobs_are_found_after_a_restart_and_retried(
 ):
     address = f"127.0.0.1:{free_port()}"
     config = 'http_write = true\n[lanes.default]\npool = true\nlease = "10m"\ncost_rate = "999/1s"'
-    service = ServiceProcess(tmp_path, config, mosquitto.url, flags=["--http", address])
+    token, login = {"STREAMSCHED_HTTP_TOKEN": "s3cret"}, {"username": "me", "password": "s3cret"}
+    service = ServiceProcess(tmp_path, config, mosquitto.url, flags=["--http", address], env=token)
     ids, fields = [MARKUP, "b", "c"], {"group": "acme", "cost": 12, "payload": "private"}
     async with service, tapped(service.url) as tap:
         await tap.ask("default", {"op": "ready", "worker": "w1", "capacity": 3}, channel="acks")
@@ -60,7 +61,7 @@ async def test_failed_jobs_are_found_after_a_restart_and_retried(
         await tap.ask("default", *({"id": each, **failure} for each in ids), channel="acks")
         service.kill()
         await service.start()
-        async with opened(browser, f"http://{address}/", **screen) as page:
+        async with opened(browser, f"http://{address}/", http_credentials=login, **screen) as page:
             questions = []
             page.on("dialog", lambda asked: questions.append(asked.message) or asked.accept())
             await go(page, "Failed")

@@ -1,3 +1,6 @@
+import json
+import random
+
 import pytest
 
 from streamsched.node.history import PERIOD_NS, PERIODS, History
@@ -81,6 +84,34 @@ async def test_each_job_says_why_it_waits(http, tmp_path):
         "next0": "waits for its turn",
     }
     assert paused["waits"] == "waits for the end of the pause"
+
+
+@pytest.mark.parametrize(
+    "lane",
+    [
+        {"ordered": True, "on_miss": "late"},
+        {"group_max_unacked": 1, "count_from": "answer", "rate": "3/4"},
+        {"prefer": ["priority", "turns"], "cost_rate": "9/5", "on_miss": "late"},
+        {"max_unacked": 2, "blackouts": [{"start": 5, "end": 9}], "on_miss": "late"},
+    ],
+)
+async def test_every_pending_job_has_a_reason_to_wait_on_any_kind_of_lane(tmp_path, lane):
+    dice, seen = random.Random(1), 0
+    async with offline_node(tmp_path, lanes={"a": ACKED | lane}) as node:
+        for now in range(30):
+            for name in "xyz":
+                times = {"release": now + dice.randint(0, 2), "deadline": now + dice.randint(3, 9)}
+                kind = {"group": dice.choice("gh"), "cost": dice.randint(1, 4), "priority": now % 3}
+                node.send("a", {"id": f"{name}{now}", **times, **kind})
+            node.send("a", advance(now + 1))
+            body = await JobLists(node.engine.lanes.open["a"].view, Pace(node.state), 99).live()
+            for row in json.loads(b"".join(body.chunks))["rows"]:
+                seen += row["state"] == "pending"
+                assert ("waits" in row) == (row["state"] == "pending")
+                if row["state"] == "awaiting_ack" and dice.random() < 0.5:
+                    hold = dice.choice([None, "group", "lane"])
+                    node.send("a", failure(row["id"], "no", retry_in=2, hold=hold), channel="acks")
+    assert seen > 100
 
 
 @pytest.mark.parametrize("shown", [False, True])

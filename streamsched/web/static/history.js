@@ -5,7 +5,6 @@ import { svg } from "./dom.js";
 import { clock, number, short } from "./format.js";
 
 const [LEFT, TOP, BOTTOM] = [40, 8, 92];
-const TICKS = 4;
 
 export function historyCards({ history }, width) {
   const periods = history.periods.map(([arrived, dispatched, missed, shed, failed, backlog]) => ({ arrived, dispatched, missed, shed, failed, backlog }));
@@ -24,7 +23,7 @@ export function historyCards({ history }, width) {
 function chart({ period_s: periodS, most }, periods, series, width, label) {
   // A young lane's few periods are spread over the whole width, in steps that keep the labels round.
   const shown = Math.min(most, Math.max(1, Math.ceil(periods.length / 8)) * 8);
-  const right = width - 8;
+  const [right, ticks] = [width - 8, width < 400 ? 2 : 4];
   const step = (right - LEFT) / shown;
   const x = (index) => right - (periods.length - index) * step;
   const highest = Math.max(1, ...series.flatMap(([, name]) => periods.map((period) => period[name])));
@@ -41,8 +40,8 @@ function chart({ period_s: periodS, most }, periods, series, width, label) {
     svg("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, short(value)),
   ];
   const tick = (_, index) => {
-    const back = (shown * index) / TICKS;
-    const anchor = { 0: "end", [TICKS]: "start" }[index] ?? "middle";
+    const back = (shown * index) / ticks;
+    const anchor = { 0: "end", [ticks]: "start" }[index] ?? "middle";
     return svg("text", { x: right - back * step, y: BOTTOM + 16, "text-anchor": anchor }, index ? `−${(back * periodS) / 60} min` : "now");
   };
   const tip = (period, index) => {
@@ -54,7 +53,7 @@ function chart({ period_s: periodS, most }, periods, series, width, label) {
     "svg",
     { viewBox: `0 0 ${width} ${BOTTOM + 22}`, role: "img", "aria-label": label },
     [0, highest].map(level),
-    Array.from({ length: TICKS + 1 }, tick),
+    Array.from({ length: ticks + 1 }, tick),
     series.map(line),
     periods.map(tip),
   );
