@@ -108,6 +108,10 @@ def _remarks(lane: Status) -> Iterator[str]:
     fields = lane.model_dump(mode="json")
     for each in lane.limits:
         yield f"{each.limit}: {each.used:,} of {each.amount:,} used"
+    if lane.limits and lane.count_from == "answer":
+        yield "the limits count each job from its answer"
+    if lane.prefer:
+        yield f"prefers {', then '.join(lane.prefer)} while no deadline is at risk"
     if lane.pool:
         yield from _pool_remarks(lane.pool)
     if _lacks_workers(lane):

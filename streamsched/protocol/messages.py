@@ -293,6 +293,8 @@ class Status(LaneMessage):
     machines: int
     on_miss: str
     overload: str
+    prefer: list[str] = []
+    count_from: str = "dispatch"
     paused: bool
     pending: int
     awaiting_ack: int

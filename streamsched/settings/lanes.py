@@ -40,6 +40,7 @@ LIVE_SETTINGS = (
     "overload",
     "margin",
     "blackouts",
+    "horizon",
     "default_deadline_in",
     "max_attempts",
     "max_unacked",

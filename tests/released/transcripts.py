@@ -345,7 +345,7 @@ def _text(value):
 def _as_released(message):
     """Later releases may add fields, and these have been added."""
     if message["type"] == "status":
-        return _without(message, "kept", "pool", "intake")
+        return _without(message, "kept", "pool", "intake", "prefer", "count_from")
     if message["type"] != "receipt":
         return _without(message, "topic")
     results = []

@@ -27,6 +27,8 @@ from streamsched.settings.pacing import PacingSettings
 _KEPT_LONGER = 1000
 _FORGOTTEN_AT_ONCE = 8
 _GROUPS_SHOWN = 8
+# With more limits for groups than this, the rest are shown only for the groups that sent last.
+_GROUP_LIMITS_SHOWN = 16
 _ROW_BYTES = 48
 # Past this many rows, old ones that lie close together are merged.
 _MOST_ROWS = 50_000
@@ -188,10 +190,10 @@ class Meter(LaneGate):
             return []
         now -= self._lane.clock.skew_ns
         used = {window.limit: window.used(now) for window in self._windows}
-        used |= dict.fromkeys(self.rates.group, 0)
+        used |= dict.fromkeys(self.rates.group[-_GROUP_LIMITS_SHOWN:], 0)
         for windows in islice(reversed(self._groups.values()), _GROUPS_SHOWN):
             for window in windows:
-                used[window.limit] = max(used[window.limit], window.used(now))
+                used[window.limit] = max(used.get(window.limit, 0), window.used(now))
         return [{"limit": each.name, "used": n, "amount": each.amount} for each, n in used.items()]
 
     def forget(self, now: int, at_most: int) -> None:

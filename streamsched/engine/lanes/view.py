@@ -148,6 +148,8 @@ class LaneView:
             "machines": schedule.calendar.machines,
             "on_miss": settings.on_miss,
             "overload": settings.overload,
+            "prefer": settings.prefer,
+            "count_from": settings.count_from,
             "paused": self.paused,
             "pending": self.pending,
             "awaiting_ack": self.awaiting_ack,

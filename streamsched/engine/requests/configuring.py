@@ -23,8 +23,7 @@ def configure(parts: Parts, request: requests.Configure, _: Arrival) -> ResultSt
     for name, value in changed.items():
         lane.overrides[name] = [value, overrides.as_stored(getattr(lane.configured, name))]
     yield from _change_settings(parts, settings)
-    shown = {name: " ".join(new) if isinstance(new, list) else new for name, new in changed.items()}
-    lane.log("lane.configured", **shown)
+    lane.log("lane.configured", **{name: overrides.shown(new) for name, new in changed.items()})
     result = {"status": "ok", "now": parts.backlog.now}
     if wanted.keys() & {"rate", "machines", "slot_ns"} and (cause := settings.unreachable_rate()):
         advice = 'configure a shorter slot, such as "1ms", or more machines'

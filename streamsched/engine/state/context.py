@@ -125,9 +125,8 @@ class LaneContext:
             return configured
         for name, (value, in_file) in self.overrides.items():
             if value != in_file:
-                log.warning(
-                    "lane.overridden", lane=self.name, setting=name, value=value, in_file=in_file
-                )
+                values = {"value": overrides.shown(value), "in_file": overrides.shown(in_file)}
+                log.warning("lane.overridden", lane=self.name, setting=name, **values)
         return settings
 
     def warn(self, event: str, **fields: object) -> None:

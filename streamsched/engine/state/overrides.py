@@ -14,6 +14,13 @@ def as_stored(value: object) -> Any:
     return from_json(to_json(value))
 
 
+def shown(stored: object) -> object:
+    """A stored value, for a log line."""
+    if isinstance(stored, list):
+        return " ".join(stored)
+    return to_json(stored).decode() if isinstance(stored, dict) else stored
+
+
 def differs(one: object, other: object) -> bool:
     """The order of a table's keys counts, because the first pattern that matches wins."""
     return to_json(one) != to_json(other)
