@@ -2,37 +2,25 @@
 
 import pytest
 
-from tests.released.stored import clock_at, config_of, restore_cluster, restore_journal
-from tests.support.cluster import Cluster
-from tests.support.service import ServiceProcess, tapped
+from tests.released.reopening import reopened_cluster, reopened_journal
 from tests.support.waiting import until
 
 RELEASE = "4026bc9"
-CONFIG = config_of(RELEASE)
-TEN_MINUTES_LATER = "2026-01-01T00:10:00Z"
 
 
 async def test_a_journal_runs_on(nats, tmp_path):
-    service = ServiceProcess(tmp_path, CONFIG, nats.url, launcher=clock_at(TEN_MINUTES_LATER))
-    restore_journal(RELEASE, service.data)
-    async with tapped(nats.url, "device/#") as tap, service:
+    async with reopened_journal(RELEASE, nats, tmp_path) as tap:
         await check_every_lane(tap)
 
 
 @pytest.mark.slow
 async def test_a_cluster_runs_on(nats, tmp_path):
-    with Cluster(tmp_path, CONFIG, nats.url) as cluster:
-        await restore_cluster(RELEASE, cluster.url)
-        node = cluster.node("new")
-        node.launcher = clock_at(TEN_MINUTES_LATER)
-        async with tapped(nats.url, "device/#") as tap, node:
-            await check_every_lane(tap)
+    async with reopened_cluster(RELEASE, nats, tmp_path) as tap:
+        await check_every_lane(tap)
 
 
 async def test_years_later_every_wall_job_is_accounted_for(nats, tmp_path):
-    service = ServiceProcess(tmp_path, CONFIG, nats.url, launcher=clock_at("2036-01-01T00:10:00Z"))
-    restore_journal(RELEASE, service.data)
-    async with tapped(nats.url) as tap, service:
+    async with reopened_journal(RELEASE, nats, tmp_path, "2036-01-01T00:10:00Z") as tap:
         assert pick(await tap.wait("radio", "dispatch", 2), "recurring") == [("poll",), ("beacon",)]
         await until(lambda: len(tap.alarms("radio", "missed")) >= 6)
         hours = (10 * 365 + 2) * 24

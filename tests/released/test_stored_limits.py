@@ -2,37 +2,26 @@
 
 import pytest
 
-from tests.released.stored import clock_at, config_of, restore_cluster, restore_journal
-from tests.released.test_stored_data import TEN_MINUTES_LATER, first_status, pick, states
-from tests.support.cluster import Cluster
-from tests.support.service import ServiceProcess, tapped
+from tests.released.reopening import reopened_cluster, reopened_journal
+from tests.released.test_stored_data import first_status, pick, states
 from tests.support.waiting import until
 
 RELEASE = "537601b"
-CONFIG = config_of(RELEASE)
 
 
 async def test_a_journal_keeps_everything_in_force(nats, tmp_path):
-    service = ServiceProcess(tmp_path, CONFIG, nats.url, launcher=clock_at(TEN_MINUTES_LATER))
-    restore_journal(RELEASE, service.data)
-    async with tapped(nats.url, "device/#") as tap, service:
+    async with reopened_journal(RELEASE, nats, tmp_path) as tap:
         await check_every_lane(tap)
 
 
 @pytest.mark.slow
 async def test_a_cluster_keeps_everything_in_force(nats, tmp_path):
-    with Cluster(tmp_path, CONFIG, nats.url) as cluster:
-        await restore_cluster(RELEASE, cluster.url)
-        node = cluster.node("new")
-        node.launcher = clock_at(TEN_MINUTES_LATER)
-        async with tapped(nats.url, "device/#") as tap, node:
-            await check_every_lane(tap)
+    async with reopened_cluster(RELEASE, nats, tmp_path) as tap:
+        await check_every_lane(tap)
 
 
 async def test_hours_later_the_limits_and_holds_have_run_out(nats, tmp_path):
-    service = ServiceProcess(tmp_path, CONFIG, nats.url, launcher=clock_at("2026-01-01T02:10:00Z"))
-    restore_journal(RELEASE, service.data)
-    async with tapped(nats.url) as tap, service:
+    async with reopened_journal(RELEASE, nats, tmp_path, "2026-01-01T02:10:00Z") as tap:
         for lane, seq in {"calls": 3, "tokens": 2, "chats": 2, "api": 2, "hooks": 2}.items():
             assert pick(await tap.wait(lane, "dispatch"), "id", "seq") == [("waiting", seq)], lane
 
