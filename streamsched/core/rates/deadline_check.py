@@ -19,6 +19,8 @@ FEW = 32
 # Forecasts for preferred jobs play no more than this many jobs a slot, on average. With slots of a
 # millisecond, that keeps them to about a tenth of the time.
 _FORECAST_A_SLOT = 10
+# A longer one would delay the slots of other lanes.
+_MOST_FORECAST = 1000
 
 
 class DeadlineCheck(Generic[E]):
@@ -152,7 +154,7 @@ class DeadlineCheck(Generic[E]):
     def _all_on_time(self, dispatched: E, spare: int) -> bool:
         """The bound adds up the waits for each limit, so a backlog may fit well within it."""
         queue = self._queue
-        if queue.now < self._no_forecast_before:
+        if queue.now < self._no_forecast_before or queue.due.size > _MOST_FORECAST:
             return False
         self._no_forecast_before = queue.now + queue.due.size // _FORECAST_A_SLOT
         return Forecast.of(queue, self._margin + spare, without=dispatched) is not None
