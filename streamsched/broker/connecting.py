@@ -55,15 +55,16 @@ async def connect(
     persistent: bool = False,
     will: tuple[str, bytes] | None = None,
     retain_will: bool = True,
+    will_delay_s: int = 0,
     prefix: str | None = None,
 ) -> AsyncIterator[Connection]:
     """Connect to the first address that answers, trying each once.
 
     `on_message` runs in the socket's callback. For a resumed session it may run before this
     returns. If a callback raises, the connection ends and leaving the block raises that exception.
-    The broker publishes `will` unless the block is left without an exception. Given a `prefix` and
-    several addresses, the connection publishes probes under that prefix to notice a server that has
-    stalled.
+    The broker publishes `will` unless the block is left without an exception. On MQTT 5 it first
+    gives a persistent session `will_delay_s` to come back. Given a `prefix` and several addresses,
+    the connection publishes probes under that prefix to notice a server that has stalled.
     """
     require_suitable_loop()
     addresses = endpoints(settings)
@@ -85,7 +86,8 @@ async def connect(
         if endpoint.uses_websockets:
             options.update(transport="websockets", websocket_path=endpoint.path or "/mqtt")
         if will is not None:
-            options["will"] = aiomqtt.Will(*will, qos=1, retain=retain and retain_will)
+            delay = _will_delay(will_delay_s) if v5 and will_delay_s else None
+            options["will"] = aiomqtt.Will(*will, 1, retain and retain_will, delay)
         options.update(username=settings.username, password=read_password(settings))
         options.update(identifier=client_id, keepalive=settings.keepalive)
         tcp = await _dial(endpoint)
@@ -175,6 +177,12 @@ async def connect(
             if isinstance(reason, PacketIgnored):
                 known.note_ignored_packet(connection.peak_rate)
         await connection._close(politely=politely)
+
+
+def _will_delay(seconds: int) -> Properties:
+    properties = Properties(PacketTypes.WILLMESSAGE)  # type: ignore[no-untyped-call]
+    properties.WillDelayInterval = seconds
+    return properties
 
 
 def _session_options(*, v5: bool, persistent: bool) -> dict[str, Any]:

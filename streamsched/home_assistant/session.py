@@ -21,6 +21,8 @@ from streamsched.settings.broker import BrokerSettings
 from streamsched.settings.home_assistant import HomeAssistant
 
 _ONLINE, _OFFLINE = b"online", b"offline"
+# Home Assistant drops commands for an unavailable entity, so a brief restart is not announced.
+_RESTART_S = 5
 _LOOK_S = 0.25
 _STATE_INTERVAL_S = 1.0
 _MESSAGES_A_STEP = 16
@@ -86,6 +88,7 @@ class _Session:
             on_message=self._on_message,
             persistent=True,
             will=(self._device.availability_topic, _OFFLINE),
+            will_delay_s=_RESTART_S,
         ) as connection:
             parts = self._announce(connection), self._read(connection), self._report(connection)
             await _until_one_ends(*parts)

@@ -109,12 +109,10 @@ async def test_discovery_follows_its_lane_in_a_cluster(mosquitto, tmp_path):
             await announce(tap, HALL)
             await is_paced(tap, HALL)
             await lane_is(tap, "online")
-            heard = len(tap.heard[AVAILABILITY])
             cluster.destroy((await cluster.holders())["lane.zigbee"])
             await announce(tap, HALL, "porch")
             await is_paced(tap, HALL, "porch")
             await lane_is(tap, "online")
-            assert b"offline" in tap.heard[AVAILABILITY][heard:]
             await tap.connection.send("paced/zigbee2mqtt/porch/set", b"ON")
             await last_is(tap, "zigbee2mqtt/porch/set", b"ON".__eq__)
 

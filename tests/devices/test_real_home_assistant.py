@@ -60,6 +60,11 @@ async def test_one_setting_paces_a_home(mosquitto, tmp_path):
             # The bridge may read any one command late, so only the whole run is held to its clock.
             assert bridge.commands[-1][0] - began >= 0.2 * (len(sent) - 2)
 
+            assert await service.stop() == 0
+            await hass.call("light.turn_off", LAMPS[1])
+            await service.start()
+            await hass.shows({LAMPS[1]: "off"})
+
             service.kill()
             paced = dict.fromkeys([BULB, "fan.attic_fan", BACKLOG], "unavailable")
             await hass.shows({**paced, "sensor.attic_heat": "21"})
