@@ -4,21 +4,24 @@ import asyncio
 import csv
 import json
 import random
+import re
 import statistics
-import sys
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from itertools import groupby
+from pathlib import Path
 
 from benchmarks import report
-from benchmarks.capacity import AZURE
 from benchmarks.limiters import peers
 from benchmarks.limiters.plan import Heard, Job, Plan
 from benchmarks.report import Figures
 from benchmarks.stage import Jobs, Stage, backlog, load, producing, staged
+from tests.client.support import run_python
 
-TRACE = AZURE.with_name("jobs-with-cost.csv")
+ROOT = Path(__file__).resolve().parents[1]
+TOKEN_EXAMPLE = ROOT / "examples/token_client.py"
+TRACE = ROOT.parent / "shared/data/azure-code/jobs-with-cost.csv"
 TRACE_SLOT_MS = 10
 MARGIN_MS = 10
 PEERS = tuple(peers.COMMANDS)
@@ -53,15 +56,19 @@ class Service:
 
 
 @asynccontextmanager
-async def _started(name: str, plan: Plan) -> AsyncIterator[Service | peers.Peer]:
+async def _started(
+    name: str, plan: Plan, *, from_answer: bool = False
+) -> AsyncIterator[Service | peers.Peer]:
     if name in PEERS:
         async with peers.started(name) as peer:
             yield peer
     else:
         config = f'lanes.a.rate = "{plan.most_jobs}/{plan.window_ms}ms"\n'
         if plan.most_cost:
-            config += f'lanes.a.cost_rate = "{plan.most_cost}/{plan.window_ms}ms"'
-        async with staged(config) as stage:
+            config += f'lanes.a.cost_rate = "{plan.most_cost}/{plan.window_ms}ms"\n'
+        if from_answer:
+            config += 'lanes.a.count_from = "answer"\nlanes.a.ack_timeout = "10s"'
+        async with staged(config, answering=from_answer) as stage:
             yield Service(stage)
 
 
@@ -80,10 +87,9 @@ def _breaches(label: str, plan: Plan, heard: Heard) -> Figures:
     return {f"{label}: breaches": len(sizes), f"{label}: worst breach, ms": max(sizes, default=0)}
 
 
-async def azure(margin_ms: int = 0) -> Figures:
+def azure_plan() -> Plan:
     if not TRACE.exists():
-        print(f"skipped: {TRACE} is absent", file=sys.stderr)
-        return {}
+        raise SystemExit(f"the Azure replays need {TRACE}")
     with TRACE.open() as file:
         jobs = [
             Job(
@@ -93,22 +99,47 @@ async def azure(margin_ms: int = 0) -> Figures:
             )
             for row in csv.DictReader(file)
         ]
-    return await replay(Plan(10 * TRACE_SLOT_MS, 20, 20_000, jobs), margin_ms)
+    return Plan(10 * TRACE_SLOT_MS, 20, 20_000, jobs)
+
+
+async def azure() -> Figures:
+    return await replay(azure_plan(), 0)
 
 
 async def azure_with_margin() -> Figures:
     """Each is given a longer window than the receiver enforces, for delays on the way there."""
-    return await azure(MARGIN_MS)
+    return await replay(azure_plan(), MARGIN_MS)
+
+
+async def azure_from_answer() -> Figures:
+    """There is no margin. The receiver answers each job, and the lane counts it from then."""
+    plan = azure_plan()
+    async with _started("streamsched", plan, from_answer=True) as service:
+        heard = await service.follow(plan, time.time() + 0.3)
+    return _judge("Azure with costs, counted from the answer", plan, heard)
 
 
 async def replay(plan: Plan, margin_ms: int) -> Figures:
     figures: Figures = {}
     given = plan._replace(window_ms=plan.window_ms + margin_ms)
     for prefix, heard in zip(PREFIXES.values(), await side_by_side(given, *PREFIXES), strict=True):
-        label = f"{prefix}Azure with costs, margin {margin_ms} ms"
-        figures[f"{label}: deadlines missed"] = plan.misses(heard)
-        figures |= _breaches(label, plan, heard)
+        figures |= _judge(f"{prefix}Azure with costs, margin {margin_ms} ms", plan, heard)
     return figures
+
+
+def _judge(label: str, plan: Plan, heard: Heard) -> Figures:
+    return {f"{label}: deadlines missed": plan.misses(heard), **_breaches(label, plan, heard)}
+
+
+async def tokens() -> Figures:
+    """The token example, as its own API judges it."""
+    async with staged(TOKEN_EXAMPLE.with_suffix(".toml").read_text()) as stage:
+        printed = await asyncio.to_thread(run_python, TOKEN_EXAMPLE, stage.url)
+    _, refusals, _, percent = re.findall(r"\d[\d.]*", printed)
+    return {
+        "token example: calls refused": int(refusals),
+        "token example: share of the output limit used, %": float(percent),
+    }
 
 
 async def share() -> Figures:
@@ -187,11 +218,7 @@ async def _group_costs(groups: int) -> dict[str, tuple[float, float]]:
 
 
 if __name__ == "__main__":
-    benchmarks = {each.__name__: each for each in (share, idle, groups, azure, azure_with_margin)}
-    report.main(
-        "python -m benchmarks.rates",
-        __doc__,
-        benchmarks,
-        PEERS,
-        once=("azure", "azure_with_margin"),
-    )
+    replays = (azure, azure_with_margin, azure_from_answer)
+    benchmarks = {each.__name__: each for each in (share, idle, groups, tokens, *replays)}
+    once = tuple(each.__name__ for each in replays)
+    report.main("python -m benchmarks.rates", __doc__, benchmarks, PEERS, once)

@@ -49,7 +49,7 @@ def main(
         for label, ours in samples.items():
             if not label.startswith(peers):
                 cells = [_beside(ours, samples.get(f"{peer} {label}")) for peer in peers]
-                print(f"| {label} | {summary(ours)} | {' | '.join(cells)} |", flush=True)
+                print(f"| {' | '.join([label, summary(ours), *cells])} |", flush=True)
 
 
 def _beside(ours: list[float], theirs: list[float] | None) -> str:

@@ -57,6 +57,7 @@ async def staged(
     *,
     clustered: bool = False,
     embedded: bool = False,
+    answering: bool = False,
     env: dict[str, str] | None = None,
 ) -> AsyncIterator[Stage]:
     async with AsyncExitStack() as stack:
@@ -73,6 +74,9 @@ async def staged(
         def note(connection: Connection, incoming: Incoming) -> None:
             stage.heard.append((time.time(), incoming.payload))
             connection.ack(incoming)
+            if answering:
+                answer = {"id": json.loads(incoming.payload)["id"], "status": "done"}
+                connection.publish("streamsched/a/acks", to_json(answer | {"receipt": False}))
 
         await stack.enter_async_context(subscribed(stage.url, hearing, note))
         yield stage

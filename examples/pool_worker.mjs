@@ -8,11 +8,13 @@ import { setTimeout as sleep } from "node:timers/promises";
 import mqtt from "mqtt";
 
 // The work itself. What it returns is the job's result, and `signal` tells of a cancellation.
-async function handle({ seconds }, signal) {
+// `reportCost` takes what the job really cost, which the lane's `cost_rate` then counts.
+async function handle({ seconds }, signal, reportCost) {
   if (typeof seconds !== "number") {
     throw Object.assign(new Error("seconds must be a number"), { final: true });
   }
   await sleep(seconds * 1000, undefined, { signal });
+  reportCost(Math.ceil(seconds));
   return { slept: seconds };
 }
 
@@ -44,16 +46,17 @@ async function run({ id, attempt, payload }) {
   const job = { id, attempt, controller: new AbortController() };
   running.add(job);
   console.log(`started ${id}`);
-  let answer;
+  let answer, cost;
   try {
-    answer = { status: "done", result: await handle(payload, job.controller.signal) };
+    const result = await handle(payload, job.controller.signal, (real) => (cost = real));
+    answer = { status: "done", result };
   } catch (error) {
     answer = { status: "failed", detail: String(error), final: error?.final === true };
   }
   // A job stays in `holding` until it is answered, or the service would take it for lost.
   running.delete(job);
   const cancelled = job.controller.signal.aborted;
-  if (!cancelled) say({ id, attempt, ...answer });
+  if (!cancelled) say({ id, attempt, cost, ...answer });
   console.log(`${cancelled ? "cancelled" : answer.status} ${id}`);
   leaveIfDrained();
 }

@@ -60,10 +60,8 @@ async def test_chat_bot(broker, tmp_path):
 async def test_token_client(broker, tmp_path):
     async with service_for("token_client", broker, tmp_path):
         lines = await run("token_client", broker)
-    names = ["summary", "title", "translation", "tags", "reply"]
-    assert any(": 429 on attempt 1" in line for line in lines)
-    assert sorted(line.split(":")[0] for line in lines if ": 200" in line) == sorted(names)
-    assert lines[-5:] == [f"{name} is done" for name in names]
+    assert lines[0] == "500 replies, and 0 calls refused with 429"
+    assert re.fullmatch(r"[\d.]+% of the limit on output tokens was used", lines[1])
 
 
 @pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.partition("\n")[0])

@@ -74,6 +74,7 @@ async def test_it_answers_jobs_and_obeys_a_cancellation(scene):
         results = await it.results(3)
         await until(lambda: it.printed("cancelled") == ["endless"])
     assert results["good"]["result"] == {"slept": 0}
+    assert it.said(id="good", status="done", cost=0)
     assert (results["bad"]["reason"], results["bad"]["attempt"]) == ("final", 1)
     assert "must be a number" in results["bad"]["detail"]
 
