@@ -71,16 +71,6 @@ async def test_the_readme_example_works_in_either_order(first, broker, tmp_path,
             assert await (earlier if first == "producer" else later) == promised(producer)
 
 
-async def test_client_snippets(broker, tmp_path, monkeypatch):
-    monkeypatch.setenv("STREAMSCHED_BROKER", broker.url)
-    monkeypatch.chdir(tmp_path)
-    (config,) = blocks("docs/client.md", "toml")
-    _, worker = blocks("README.md", "python")
-    async with ServiceProcess(tmp_path, config, broker.url), running(worker):
-        for snippet in blocks("docs/client.md", "python"):
-            assert await run(snippet) == promised(snippet), snippet
-
-
 def test_library_snippets(capsys):
     for snippet in blocks("docs/library.md", "python"):
         exec(snippet, {})

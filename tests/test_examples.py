@@ -74,8 +74,11 @@ def test_a_recipe_loads_and_sends_its_job(recipe, tmp_path):
         rig.plain(re.sub("[+#]", "hall", lane.intake[0].topic), b"ON")
     else:
         assert rig.one(**json.loads(blocks["json"]))["status"] == "accepted"
+    if lane.pool:
+        rig.one(channel="acks", op="ready", worker="w")
     rig.wait("100ms")
-    assert len(rig.dispatches) == 1 and rig.alarms() == []
+    assert len(rig.sent["a/dispatch/worker/w" if lane.pool else "a/dispatch"]) == 1
+    assert rig.alarms() == []
 
 
 async def test_api_worker(broker, tmp_path):
