@@ -8,15 +8,12 @@ BENCHMARKS = {
         punctuality.pacing,
         punctuality.idle,
         punctuality.alarms,
-        punctuality.pressure,
         punctuality.lanes,
         neighbours.slow_disk,
         neighbours.neighbours,
         neighbours.templates,
         capacity.throughput,
         capacity.growth,
-        capacity.cluster,
-        capacity.azure,
         pools.answered,
         pools.call,
         pools.busy_workers,
@@ -25,4 +22,4 @@ BENCHMARKS = {
     )
 }
 
-report.main("python -m benchmarks", __doc__, BENCHMARKS, ("BullMQ",), once=("azure",))
+report.main("python -m benchmarks", __doc__, BENCHMARKS, ("BullMQ",), once=("growth",))

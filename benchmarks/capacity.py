@@ -1,27 +1,23 @@
-"""How many jobs pass, how many miss, and how cost grows with the backlog."""
+"""How many jobs pass, and how cost grows with the backlog."""
 
-import asyncio
-import csv
 import json
 import random
 import subprocess
 import sys
 import tempfile
 import time
-from datetime import datetime
-from pathlib import Path
 
 from benchmarks.peer import bullmq
-from benchmarks.punctuality import MILLION, SECONDS, observe
+from benchmarks.punctuality import observe
 from benchmarks.report import Figures
-from benchmarks.stage import Stage, backlog, load, producing, staged
+from benchmarks.stage import Stage, backlog, load, producing, staged, until
 
-AZURE = Path(__file__).resolve().parents[2] / "shared" / "data" / "azure-code" / "jobs.csv"
 # Far more capacity than any run can use, so that the service sets the pace and not the slots.
 WIDE_LANE = 'lanes.a = { slot = "20ms", machines = 2000 }'
 # Jobs a message, and messages unanswered at a time.
 FEEDS = ((500, 4), (1, 500))
 JOBS = 100_000
+MILLION = 1_000_000
 
 
 async def jobs_a_second(stage: Stage, batch: int, in_flight: int) -> float:
@@ -53,64 +49,31 @@ async def throughput() -> Figures:
     return figures
 
 
-async def cluster() -> Figures:
-    """As `pacing` and `throughput`, with the journal on three NATS servers."""
-    async with staged('lanes.a.slot = "10ms"', clustered=True) as stage:
-        await load(stage.url, backlog(200 * SECONDS))
-        figures = await observe(stage, "cluster, 10 ms slots")
-    for batch, in_flight in FEEDS:
-        async with staged(WIDE_LANE, clustered=True) as stage:
-            rate = await jobs_a_second(stage, batch, in_flight)
-        figures[f"cluster, jobs a second, {batch} a message in"] = rate
-    return figures
-
-
-async def azure() -> Figures:
-    """Each job is sent half a slot before its release. On time means heard before its deadline."""
-    if not AZURE.exists():
-        print(f"skipped: {AZURE} is absent", file=sys.stderr)
-        return {}
-    with AZURE.open() as file:
-        windows = [(int(row["release"]), int(row["deadline"])) for row in csv.DictReader(file)]
-    async with staged('lanes.a.slot = "10ms"') as stage, producing(stage.url, 500) as producer:
-        origin = (int(time.time()) + 2) * 100
-        for release, deadline in windows:
-            if (ahead_s := (origin + release - 0.5) / 100 - time.time()) > 0:
-                await asyncio.sleep(ahead_s)
-            job = {"release": (origin + release) / 100, "deadline": (origin + deadline) / 100}
-            await producer.send([job], batch=1)
-        await asyncio.sleep((origin + max(end for _, end in windows)) / 100 - time.time())
-    on_time = sum(
-        at < datetime.fromisoformat(json.loads(body)["deadline"]).timestamp()
-        for at, body in stage.heard
-    )
-    with tempfile.NamedTemporaryFile("w") as trace:
-        json.dump(windows, trace)
-        trace.flush()
-        peer = bullmq("trace", file=trace.name, slot_ms=10)
-    return {"Azure deadlines missed": len(windows) - on_time, "BullMQ Azure deadlines missed": peer}
-
-
 async def growth() -> Figures:
-    small, large = await _costs(MILLION // 10), await _costs(MILLION)
-    figures = {"memory a pending job at 1,000,000, bytes": large.pop("bytes")}
+    small, _ = await _costs(MILLION // 10)
+    large, figures = await _costs(MILLION)
     for name, seconds in large.items():
         figures[f"{name} of 1,000,000, s"] = seconds
         figures[f"{name}: times that of 100,000"] = seconds / small[name]
     return figures
 
 
-async def _costs(jobs: int) -> Figures:
+async def _costs(jobs: int) -> tuple[Figures, Figures]:
+    """The seconds that each task takes, and how the lane fares with this many jobs pending."""
     async with staged('lanes.a.slot = "10ms"') as stage:
         empty, started = stage.memory_bytes(), time.monotonic()
         await load(stage.url, backlog(jobs))
-        costs = {"intake": time.monotonic() - started}
-        costs["bytes"] = (stage.memory_bytes() - empty) / jobs
+        seconds = {"intake": time.monotonic() - started}
+        label = f"{jobs:,} pending"
+        state = {f"{label}: memory a job, bytes": (stage.memory_bytes() - empty) / jobs}
+        if jobs == MILLION:
+            state |= await observe(stage, label)
         stage.service.kill()
         started = time.monotonic()
-        await stage.service.start()
-        costs["restart"] = time.monotonic() - started
-    return costs | {"check": _check_seconds(jobs)}
+        stage.service.spawn()
+        await until(lambda: stage.service.is_ready)
+        seconds["restart"] = time.monotonic() - started
+    return seconds | {"check": _check_seconds(jobs)}, state
 
 
 def _check_seconds(jobs: int) -> float:

@@ -2,25 +2,18 @@
 
 import asyncio
 import json
-import os
-import re
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from datetime import datetime
 from itertools import pairwise
 
 from benchmarks import bare_publisher
 from benchmarks.peer import bullmq
 from benchmarks.report import Figures
-from benchmarks.stage import Stage, backlog, load, producing, staged, until
+from benchmarks.stage import Stage, backlog, load, producing, staged
 
 SECONDS = 20
-MILLION = 1_000_000
 
 
 def p99(values: Sequence[float]) -> float:
@@ -91,41 +84,6 @@ async def alarms() -> Figures:
         return {"missed alarm after its deadline: p99, ms": p99(lateness_ms(missed, "deadline"))}
 
 
-async def pressure() -> Figures:
-    """10 ms slots with a million jobs pending, and then with each further burden in turn."""
-    async with staged('lanes.a.slot = "10ms"\nlanes.ballast.clock = "manual"') as stage:
-        await load(stage.url, backlog(MILLION + 1000 * SECONDS))
-        figures = await observe(stage, "1,000,000 pending")
-        with _running(sys.executable, "-m", "benchmarks.punctuality", stage.url):
-            figures |= await observe(stage, "and 2,000 arrivals a second")
-        with (
-            tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile,
-            _browser(stage.dashboard, profile),
-        ):
-            await asyncio.sleep(5)
-            figures |= await observe(stage, "and the dashboard open")
-        return figures | await _during_clean_up(stage)
-
-
-async def _during_clean_up(stage: Stage) -> Figures:
-    """Fills the journal with another lane's jobs and cancels them, which starts a clean-up."""
-    ids = [f"b{number}" for number in range(3000)]
-    bulky = ({"id": each, "deadline": MILLION, "payload": "x" * 100_000} for each in ids)
-    await load(stage.url, bulky, "ballast", batch=1)
-
-    def events() -> list[str]:
-        return re.findall(r"(\S+) info journal\.clean(?:ing|ed)", stage.service.log)
-
-    await until(lambda: len(events()) % 2 == 0)
-    earlier = len(events())
-    stage.heard.clear()
-    await load(stage.url, ({"op": "cancel", "id": each} for each in ids), "ballast")
-    await until(lambda: len(events()) >= earlier + 2)
-    start, end = (datetime.fromisoformat(at).timestamp() for at in events()[earlier : earlier + 2])
-    during = [1000 * at for at, _ in stage.heard if start - 0.1 <= at <= end]
-    return evenness("and a journal clean-up", during, 10) | {"that clean-up takes, s": end - start}
-
-
 async def lanes() -> Figures:
     figures: Figures = {}
     for slot_ms in (1000, 100):
@@ -142,40 +100,3 @@ async def lanes() -> Figures:
             figures[f"{label}: slots lost, %"] = 100 - 100 * used / (1000 * slots)
             figures[f"{label}: p99 lateness, ms"] = p99(lateness_ms(stage.heard))
     return figures
-
-
-@contextmanager
-def _running(*command: str) -> Iterator[None]:
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        try:
-            yield
-            if process.poll() is not None:
-                raise RuntimeError(f"{command[0]} ended before the measurement did")
-        finally:
-            process.terminate()
-
-
-@contextmanager
-def _browser(url: str, profile: str) -> Iterator[None]:
-    flags = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", "--remote-debugging-port=0"]
-    flags += ["--no-sandbox"] if os.geteuid() == 0 else []
-    with _running("chromium", *flags, f"--user-data-dir={profile}", url):
-        yield
-
-
-async def _trickle(url: str) -> None:
-    """2,000 messages a second, each with one job. It fails if the service falls behind."""
-    async with producing(url, in_flight=900) as producer:
-        started = time.monotonic()
-        for number, job in enumerate(backlog(4000 * SECONDS, "t")):
-            ahead_s = started + number / 2000 - time.monotonic()
-            if ahead_s < -1:
-                raise RuntimeError("the service does not keep up")
-            if ahead_s > 0:
-                await asyncio.sleep(ahead_s)
-            await producer.send([job], batch=1)
-
-
-if __name__ == "__main__":
-    asyncio.run(_trickle(sys.argv[1]))

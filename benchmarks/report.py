@@ -32,7 +32,8 @@ def main(
     """A peer's figure has the same label as ours, after its name. Those in `once` are long."""
     parser = argparse.ArgumentParser(prog=program, description=description)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)} (default all)")
-    parser.add_argument("--runs", type=int, default=3, help=f"but one for {', '.join(once)}")
+    runs_help = "default 3" + (f", but always 1 for {', '.join(once)}" if once else "")
+    parser.add_argument("--runs", type=int, default=3, help=runs_help)
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(benchmarks):
         parser.error(f"no such benchmark: {', '.join(unknown)}")

@@ -18,7 +18,6 @@ from pydantic_core import to_json
 from streamsched.broker import Connection, Incoming, connect
 from streamsched.settings.broker import BrokerSettings
 from tests.support.brokers import Mosquitto, free_port
-from tests.support.cluster import Cluster
 from tests.support.service import ServiceProcess
 
 Jobs = Iterable[dict[str, Any]]
@@ -29,7 +28,6 @@ _PATIENCE_S = 900
 class Stage:
     url: str
     service: Any
-    dashboard: str
     heard: list[tuple[float, bytes]] = field(default_factory=list)
 
     async def hear(self, messages: int) -> None:
@@ -55,7 +53,6 @@ async def staged(
     config: str,
     hearing: str = "a/dispatch",
     *,
-    clustered: bool = False,
     embedded: bool = False,
     answering: bool = False,
     env: dict[str, str] | None = None,
@@ -64,12 +61,8 @@ async def staged(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         url = None if embedded else stack.enter_context(Mosquitto()).url
         http = f"127.0.0.1:{free_port()}"
-        if clustered:
-            cluster = stack.enter_context(Cluster(folder, config, url))
-            service = cluster.node("a", flags=["--http", http])
-        else:
-            service = ServiceProcess(folder, config, url, flags=["--http", http], env=env)
-        stage = Stage(service.url, await stack.enter_async_context(service), f"http://{http}/")
+        service = ServiceProcess(folder, config, url, flags=["--http", http], env=env)
+        stage = Stage(service.url, await stack.enter_async_context(service))
 
         def note(connection: Connection, incoming: Incoming) -> None:
             stage.heard.append((time.time(), incoming.payload))

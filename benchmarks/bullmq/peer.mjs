@@ -1,6 +1,5 @@
 // BullMQ's side of each comparison. Usage: node peer.mjs PORT MODE JSON; prints one JSON result.
 import { fork } from "node:child_process";
-import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Redis } from "ioredis";
 import { Queue, QueueEvents, Worker } from "bullmq";
@@ -122,29 +121,6 @@ const modes = {
       }
     };
     await Promise.all(range(0, options.in_flight).map(send));
-  },
-
-  // Deadlines missed. BullMQ has no expiry, so the producer removes each job at its deadline:
-  // otherwise stale jobs would use up the rate.
-  async trace() {
-    const windows = JSON.parse(readFileSync(options.file));
-    const origin = now() + 1000;
-    const at = (slot) => origin + slot * options.slot_ms;
-    let onTime = 0;
-    const waiting = new Set();
-    paced(async ({ id, data }) => {
-      waiting.delete(id);
-      if (now() < at(data.deadline)) onTime += 1;
-    });
-    for (const [number, [release, deadline]] of windows.entries()) {
-      if (at(release - 0.5) > now()) await sleep(at(release - 0.5) - now());
-      const jobId = `j${number}`;
-      waiting.add(jobId);
-      queue.add("job", { deadline }, { jobId, priority: deadline, removeOnComplete: true });
-      sleep(at(deadline) - now() - 1).then(() => waiting.has(jobId) && queue.remove(jobId));
-    }
-    await sleep(at(Math.max(...windows.map(([, deadline]) => deadline))) - now());
-    return windows.length - onTime;
   },
 };
 
