@@ -7,7 +7,8 @@ import pytest
 from streamsched.core.calendar import Calendar
 from streamsched.core.limits import Rates
 from streamsched.core.rates.forecast import Forecast
-from streamsched.core.rates.queue import DispatchRules, RateQueue
+from streamsched.core.rates.queue import RateQueue
+from streamsched.core.rates.rules import DispatchRules
 from tests.support.rate_jobs import RateJob, limits
 from tests.support.rate_oracle import PlainJob, PlainLane
 

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from streamsched.engine.drivers.wall import WallDriver
-from streamsched.engine.gates import meter
+from streamsched.engine.gates import sent_log
 from streamsched.protocol.mqtt import Properties
 from tests.support.rate_jobs import limits
 from tests.support.rate_oracle import Sent, breaches
@@ -31,9 +31,9 @@ def accepted(results):
 
 @pytest.mark.parametrize("clock", ["wall", "manual"])
 def test_a_quota_far_above_max_pending_is_used_whole_in_bounded_memory(clock, monkeypatch):
-    monkeypatch.setattr(meter, "_MOST_ROWS", 300)
-    monkeypatch.setattr(meter, "_KEPT_LONGER", 20)
-    monkeypatch.setattr(meter, "_PRECISION", 10)
+    monkeypatch.setattr(sent_log, "_MOST_ROWS", 300)
+    monkeypatch.setattr(sent_log, "_KEPT_LONGER", 20)
+    monkeypatch.setattr(sent_log, "_PRECISION", 10)
     rig = with_limits(
         {"max_pending": 100}, clock=clock, rate=f"3000/{'24h' if clock == 'wall' else 86400}"
     )

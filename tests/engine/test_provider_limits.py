@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 from pydantic import ValidationError
 
-from streamsched.engine.gates import meter
+from streamsched.engine.gates import sent_log
 from streamsched.protocol.periods import CalendarPeriods
 from streamsched.protocol.times import SECOND_NS
 from streamsched.settings.lanes import LaneSettings
@@ -163,8 +163,8 @@ def test_a_bad_cost_is_refused_with_its_cause(cost, cause):
 
 
 def test_named_costs_survive_amend_recur_retry_and_the_merging_of_old_rows(monkeypatch):
-    monkeypatch.setattr(meter, "_MOST_ROWS", 20)
-    monkeypatch.setattr(meter, "_KEPT_LONGER", 2)
+    monkeypatch.setattr(sent_log, "_MOST_ROWS", 20)
+    monkeypatch.setattr(sent_log, "_KEPT_LONGER", 2)
     rig = Rig(cost_rate={"input": "9000/1h", "output": "9000/1h"})
     rig.one(id="late", deadline_in=0, cost={"input": 7, "output": 0})
     rig.one(id="a", release_in="1s", deadline_in="1m", cost=1)

@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from streamsched.core.rates.queue import RateQueue
+from streamsched.core.rates.rules import DispatchRules
 from streamsched.engine.gates.meter import Meter
 from streamsched.engine.jobs.backlog import Backlog
 from tests.simulation.pools.providers import ProviderWorld
@@ -27,11 +28,13 @@ def _counts_from_the_dispatch(monkeypatch):
 
     monkeypatch.setattr(Meter, "take", take_and_start)
     monkeypatch.setattr(Backlog, "note_answered", lambda *_: None)
-    monkeypatch.setattr(RateQueue, "_charge", lambda *given, **_: charge(*given, until_answer=False))
+    monkeypatch.setattr(
+        RateQueue, "_charge", lambda *given, **_: charge(*given, until_answer=False)
+    )
 
 
 def _ignores_caps(monkeypatch):
-    monkeypatch.setattr(RateQueue, "shut_by", lambda *_: None)
+    monkeypatch.setattr(DispatchRules, "shut_by", lambda *_: None)
 
 
 @pytest.mark.slow

@@ -44,7 +44,12 @@ class Forecast:
     @classmethod
     def of(cls, queue: RateQueue[Any], margin: int, without: Entry) -> "Forecast | None":
         """None if some job would not be on time, or the backlog is of a kind that this leaves."""
-        if queue.due.size > _MOST_PLAYED or queue.late or queue.ruled_out.size or queue.waiting:
+        if (
+            queue.due.size > _MOST_PLAYED
+            or queue.late.jobs
+            or queue.ruled_out.size
+            or queue.waiting
+        ):
             return None
         forecast = cls(queue, margin)
         jobs = [row[2] for row in queue.due.rows() if row[2] is not without]

@@ -75,7 +75,7 @@ def _fitting(
 
 
 def _room(queue: RateQueue[Any], group: Group, until: int, most: int) -> int:
-    if queue.shut_by(group):
+    if queue.rules.shut_by(group):
         return 0
     room = min(most, group.rule.max_unacked - len(group.unanswered))
     return min(room, group.windows.room(queue.now, until - 1))
@@ -84,13 +84,13 @@ def _room(queue: RateQueue[Any], group: Group, until: int, most: int) -> int:
 def waiting_for(queue: RateQueue[Any], entry: Any = None) -> Wait | None:
     """Whatever holds a job back the longest. By default it is the most urgent one."""
     now, first = queue.now, queue.first_deadline()
-    entry = entry or (first[2] if first else next(iter(queue.late), None))
+    entry = entry or (first[2] if first else next(iter(queue.late.jobs), None))
     if entry is None:
         return None
     waits: list[tuple[int, str]] = []
     gates = list(queue.windows)
     if group := queue.group_of(entry):
-        if reason := queue.shut_by(group):
+        if reason := queue.rules.shut_by(group):
             return Wait(reason, None)
         if queue.ordered and (head := queue.head(group)) is not entry:
             waits.append((head.release, "order"))

@@ -6,8 +6,7 @@ offers the lane one job at a time, and none while it is held back, so passing ov
 
 from bisect import insort
 from collections import defaultdict
-from collections.abc import Callable, Collection, Container, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any, Generic
 
 from sortedcontainers import SortedList
@@ -16,27 +15,16 @@ from streamsched.core.calendar import Calendar
 from streamsched.core.gates import LEAST_LOAD, NEVER, Load, cost_in
 from streamsched.core.gradual import empty_gradually
 from streamsched.core.limits import Rates
-from streamsched.core.model import OnMiss
-from streamsched.core.preference import Prefer, Preference
+from streamsched.core.preference import Preference
 from streamsched.core.queue import E, Entry
 from streamsched.core.rates.deadline_index import Row, new_index
 from streamsched.core.rates.groups import Group, aimed_turn, discard, turn
+from streamsched.core.rates.late import LateJobs
 from streamsched.core.rates.passed_over import PassedOver
+from streamsched.core.rates.rules import DispatchRules
 from streamsched.core.windows import Windows
 
 _PIECE = 48
-
-
-@dataclass(frozen=True, slots=True)
-class DispatchRules:
-    """What decides who goes next, beside the limits."""
-
-    on_miss: OnMiss = "drop"
-    ordered: bool = False
-    acks: bool = False
-    count_from_answer: bool = False
-    prefer: Collection[Prefer] = ()
-    offline: Container[str] | None = None  # groups that send nothing while they are in this
 
 
 def _too_late(entry: Entry, slot: int) -> bool:
@@ -67,9 +55,7 @@ class RateQueue(Generic[E]):
         # Every pending job is in one of three places: it is due, is sure to miss, or is late.
         self.due = new_index(rates.cost_names)
         self.ruled_out = new_index(rates.cost_names)
-        self.late: dict[E, None] = {}
-        self.late_cost = dict.fromkeys(rates.cost_names, 0)
-        self.costliest_late = self.late_cost.copy()
+        self.late: LateJobs[E] = LateJobs(rates.cost_names)
         self.groups: dict[str, Group] = {}
         self.largest_group = 0
         self.waiting: SortedList[Row] = SortedList()  # unreleased jobs, by release
@@ -85,7 +71,6 @@ class RateQueue(Generic[E]):
         self.own_history_from = -NEVER
         self.held_until = -NEVER  # the latest end of any group's hold
         self._caps_groups = self.one_at_a_time or rates.caps_groups
-        self._offline = () if rules.offline is None else rules.offline
         gated = rates.caps_groups or rules.offline is not None
         self.groups_always_matter = rules.ordered or bool(rates.group) or gated
         # A worker's answer can put a group on hold, so a lane with answers needs its groups too.
@@ -99,7 +84,7 @@ class RateQueue(Generic[E]):
         self._doubtful: dict[E, None] = {}
 
     def __len__(self) -> int:
-        return self.due.size + self.ruled_out.size + len(self.late)
+        return self.due.size + self.ruled_out.size + len(self.late.jobs)
 
     @property
     def groups_matter(self) -> bool:
@@ -111,16 +96,6 @@ class RateQueue(Generic[E]):
         name = entry.group if self._has_groups else None
         return None if name is None else self.groups.get(name)
 
-    def shut_by(self, group: Group) -> str | None:
-        """Why a group can send nothing until some event, such as a worker's answer."""
-        if group.name in self._offline:
-            return "offline"
-        if not group.unanswered:
-            return None
-        if self.one_at_a_time:
-            return "order"
-        return "group_max_unacked" if len(group.unanswered) >= group.rule.max_unacked else None
-
     def move_to(self, now: int) -> None:
         self.now = now
         if self.unsettled:
@@ -131,10 +106,7 @@ class RateQueue(Generic[E]):
         entry.node = row = (entry.deadline, entry.order, entry)
         group, self.saving_until = self._open_group(entry.group), -NEVER
         if entry.late:
-            self.late[entry] = None
-            for name, costliest in self.costliest_late.items():
-                self.costliest_late[name] = max(cost := cost_in(entry, name), costliest)
-                self.late_cost[name] += cost
+            self.late.add(entry)
         else:
             cost, mark = entry.cost, self.mark(entry) if self.mark else 0
             self.due.add(row, cost, mark)
@@ -370,7 +342,7 @@ class RateQueue(Generic[E]):
                 if not rank % 1024:
                     yield
             yield from backlog.dismantle()
-        yield from empty_gradually(self.late, self._doubtful)
+        yield from empty_gradually(self.late.jobs, self._doubtful)
 
     def _charge(self, entry: E, *, until_answer: bool) -> None:
         self.revision += 1
@@ -420,10 +392,7 @@ class RateQueue(Generic[E]):
         else:
             self._leave(entry, group)
         if entry.late:
-            del self.late[entry]
-            for name, costliest in self.costliest_late.items():
-                self.late_cost[name] -= cost_in(entry, name)
-                self.costliest_late[name] = min(costliest, self.late_cost[name])
+            self.late.remove(entry)
         elif entry in self._ruled_out:
             self._ruled_out.remove(entry)
             self.ruled_out.remove(row)
@@ -479,7 +448,7 @@ class RateQueue(Generic[E]):
                     self.idle,
                     (group.windows.empty_at(max(self.now, group.held_until)), group.name),
                 )
-        elif self.shut_by(group):
+        elif self.rules.shut_by(group):
             pass
         elif group.free_at > self.now:
             timer = self.held, (group.free_at, group.name)

@@ -140,7 +140,7 @@ def _concerned(queue: RateQueue[Any], size: int) -> Iterator[Entry]:
     """The first jobs by deadline, and the other jobs that can delay them."""
     rows = list(islice(queue.due.rows(), size))
     yield from (row[2] for row in rows)
-    yield from islice(queue.late, _FEWEST_COPIED)
+    yield from islice(queue.late.jobs, _FEWEST_COPIED)
     if not queue.ordered:
         return
     last: dict[str, tuple[int, int]] = {}

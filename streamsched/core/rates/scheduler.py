@@ -17,7 +17,8 @@ from streamsched.core.rates.capacity import open_slots
 from streamsched.core.rates.deadline_check import DeadlineCheck
 from streamsched.core.rates.favouring import Favouring, weakness
 from streamsched.core.rates.foresight import RateForesight
-from streamsched.core.rates.queue import DispatchRules, RateQueue
+from streamsched.core.rates.queue import RateQueue
+from streamsched.core.rates.rules import DispatchRules
 from streamsched.core.rates.seating import SeatForesight
 from streamsched.core.rates.trials import Trials
 
@@ -71,7 +72,7 @@ class RateScheduler(Schedule[E]):
     def __iter__(self) -> Iterator[E]:
         queue = self._queue
         return chain(
-            (row[2] for row in chain(queue.ruled_out.rows(), queue.due.rows())), queue.late
+            (row[2] for row in chain(queue.ruled_out.rows(), queue.due.rows())), queue.late.jobs
         )
 
     @property

@@ -57,6 +57,7 @@ class Trials(Generic[E]):
         If that job costs too much for now, this may have the lane save up for it instead.
         """
         queue, caution = self._queue, preference.caution
+        queue.saving_until = -NEVER
         reserve = caution.reserve(first.deadline - queue.now)
         # Without an exact count each try may take a rehearsal, so there is only one.
         for rival in preference.first(_JUMPS_TRIED if self._foresight.exact else 1):

@@ -87,7 +87,7 @@ class WaitBound:
         anyone = due.count(latest + extremes.longest) if returns else urgent
         # For each measure: its windows, the amount that is more urgent, the amount that could go
         # meanwhile, the amount that is late, and the largest amount of any one job.
-        loads = [(self._job_windows, urgent - gone, anyone - gone, len(queue.late), 1)]
+        loads = [(self._job_windows, urgent - gone, anyone - gone, len(queue.late.jobs), 1)]
         for name, windows in self._cost_windows.items():
             index, ranks = due.of_cost(name), [gone, urgent, anyone]
             if name is not None:
@@ -95,13 +95,13 @@ class WaitBound:
             passed, ahead, around = map(index.cost_before, ranks)
             costliest = index.costliest(ranks[1]) if ranks[1] else 0
             if borrows:
-                costliest = max(costliest, queue.costliest_late[name])
+                costliest = max(costliest, queue.late.costliest[name])
             # The job's own amount is taken to be at least 1 below, but a named cost may be 0.
             passed -= name is not None
             loads.append(
-                (windows, ahead - passed, around - passed, queue.late_cost[name], costliest)
+                (windows, ahead - passed, around - passed, queue.late.cost[name], costliest)
             )
-        wait = (urgent - gone - 1 + borrows * len(queue.late)) // queue.calendar.machines
+        wait = (urgent - gone - 1 + borrows * len(queue.late.jobs)) // queue.calendar.machines
         for windows, ahead, around, late, costliest in loads:
             ahead += late * borrows - 1
             around += late * (borrows or returns > 0) - 1

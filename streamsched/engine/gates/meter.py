@@ -15,7 +15,7 @@ from streamsched.core.limits import Limit, Rates
 from streamsched.core.windows import Windows
 from streamsched.engine.gates.doubts import lasting_limits
 from streamsched.engine.gates.gate import Asked, LaneGate
-from streamsched.engine.state import rows
+from streamsched.engine.gates.sent_log import SentLog
 from streamsched.engine.state.context import LaneContext
 from streamsched.engine.state.job import LiveJob, Stage
 from streamsched.engine.state.rows import SentRow
@@ -23,17 +23,10 @@ from streamsched.engine.state.steps import JOBS_A_STEP, Fields, Steps
 from streamsched.journal.tables import Row, Tables
 from streamsched.settings.pacing import PacingSettings
 
-# Some dispatches are kept past their windows, in case an operator makes a window longer.
-_KEPT_LONGER = 1000
 _FORGOTTEN_AT_ONCE = 8
 _GROUPS_SHOWN = 8
 # With more limits for groups than this, the rest are shown only for the groups that sent last.
 _GROUP_LIMITS_SHOWN = 16
-_ROW_BYTES = 48
-# Past this many rows, old ones that lie close together are merged.
-_MOST_ROWS = 50_000
-# Merging makes a dispatch count longer, by at most its age divided by this.
-_PRECISION = 1000
 
 
 class Meter(LaneGate):
@@ -48,13 +41,11 @@ class Meter(LaneGate):
         # How long a dispatch is recorded, and how long its group is. This includes limits that
         # `configure` has removed, because they may be put back. With 0, nothing is recorded.
         self.widest = self._widest_of_groups = 0
-        self._sent: OrderedDict[int, SentRow] = OrderedDict()  # by claim, oldest first
+        self._log = SentLog(lane)
+        self._sent = self._log.by_claim
         self._unconfirmed: dict[int, SentRow] = {}
         # The claims of the jobs that await an answer, and whether each counts from that answer.
         self._unanswered: dict[int, bool] = {}
-        self._latest_at = 0
-        self._last_claim = 0
-        self._most_rows = _MOST_ROWS
         self._windows = Windows(())
         self._groups: OrderedDict[str, Windows] = OrderedDict()  # least recently used first
 
@@ -76,7 +67,7 @@ class Meter(LaneGate):
 
     @property
     def is_large(self) -> bool:
-        return len(self._sent) > self._most_rows
+        return self._log.is_large
 
     @property
     def groups(self) -> int:
@@ -92,26 +83,12 @@ class Meter(LaneGate):
         return self._unanswered.get(job.progress.claim, False)
 
     def condense(self, now: int) -> Steps:
-        """Merge old rows, so that memory stays bounded however large a quota is.
-
-        A merged row has the time of its latest dispatch, so a limit is never exceeded by it.
-        """
+        """Merge old rows, but for those whose real cost may still come."""
         now -= self._lane.clock.skew_ns
-        latest: dict[tuple[object, ...], int] = {}
-        for number, claim in enumerate(list(self._sent)[:-_KEPT_LONGER], 1):
-            row = self._sent[claim]
-            group = row.group if row.at + self._widest_of_groups > now else None
-            # Times are cut at a power of two, so that merging again moves nothing further.
-            bits = (max(0, now - row.at) // _PRECISION // 2).bit_length()
-            if row.unsettled is None and claim not in self._unanswered:
-                periods = (limit.periods.end(row.at) for limit in self._spans if limit.periods)
-                cell = bits, row.at >> bits, group, *periods, *(row.named_costs or ())
-                if (earlier := latest.get(cell)) is not None:
-                    self._merge(earlier, claim, group)
-                latest[cell] = claim
-            if not number % JOBS_A_STEP:
-                yield
-        self._most_rows = max(_MOST_ROWS, 2 * len(self._sent))
+        calendars = [limit.periods for limit in self._spans if limit.periods]
+        yield from self._log.condense(
+            now, now - self._widest_of_groups, calendars, self._unanswered
+        )
         yield from self.set_rates(self.rates)
 
     def history(self) -> Iterator[SentRow]:
@@ -140,7 +117,7 @@ class Meter(LaneGate):
         if not self.widest:
             return 0
         row = _row_of(job, at - self._lane.clock.skew_ns)
-        claim = self._append(row)
+        claim = self._log.append(row)
         self._unconfirmed[claim] = row
         self._count(row)
         if self._lane.expects_answers:
@@ -172,7 +149,7 @@ class Meter(LaneGate):
             names = stated.named_costs or filter(None, self.rates.cost_names)
             cost = {name: cost_in(stated, name) for name in names} | cost
         total, named = split_cost(cost)
-        self._store(claim, real := stated._replace(cost=total, named_costs=named))
+        self._log.store(claim, real := stated._replace(cost=total, named_costs=named))
         self._windows.correct(stated, real, _counted_at(real))
         at = real.at + self._lane.clock.skew_ns
         return stated._replace(at=at), real._replace(at=at)
@@ -181,7 +158,9 @@ class Meter(LaneGate):
         """When a limit next has nothing counted against it, if nothing more is sent."""
         if not (self._sent and self.rates.limits):
             return None
-        ends = (limit.expiry(self._latest_at) + self._lane.clock.skew_ns for limit in self._spans)
+        ends = (
+            limit.expiry(self._log.latest_at) + self._lane.clock.skew_ns for limit in self._spans
+        )
         return min((end for end in ends if end > now), default=None)
 
     def usage(self, now: int) -> list[Fields]:
@@ -197,22 +176,16 @@ class Meter(LaneGate):
         return [{"limit": each.name, "used": n, "amount": each.amount} for each, n in used.items()]
 
     def forget(self, now: int, at_most: int) -> None:
-        """Drop dispatches that no window holds. The journal loses them at its next clean-up."""
-        sent, groups, now = self._sent, self._groups, now - self._lane.clock.skew_ns
-        for _ in range(min(at_most, len(sent) - _KEPT_LONGER)):
-            oldest = next(iter(sent.values()))
-            if oldest.unsettled is not None or oldest.at + self.widest > now:
-                break
-            sent.popitem(last=False)
+        """Drop the dispatches and the groups that no window holds."""
+        groups, now = self._groups, now - self._lane.clock.skew_ns
+        self._log.forget(now - self.widest, at_most)
         for _ in range(min(at_most, len(groups))):
             if next(iter(groups.values())).empty_at(now) > now:
                 break
             groups.popitem(last=False)
 
     def rows(self) -> Iterator[Row]:
-        for claim in list(self._sent):
-            row = self._sent.get(claim)
-            yield self._lane.tables.sent, str(claim), row and rows.write_sent(row)
+        return self._log.rows()
 
     def state(self) -> Fields:
         widths = [self.widest, self._widest_of_groups]
@@ -220,13 +193,10 @@ class Meter(LaneGate):
 
     @property
     def stored_bytes(self) -> int:
-        return len(self._sent) * _ROW_BYTES
+        return self._log.stored_bytes
 
     def restore(self, state: Fields, tables: Tables, away: Sequence[LiveJob]) -> None:
-        table = tables.pop(self._lane.tables.sent, {})
-        self._sent = OrderedDict((int(key), SentRow(*table[key])) for key in sorted(table, key=int))
-        self._last_claim = max(self._sent, default=0)
-        self._latest_at = max((row.at for row in self._sent.values()), default=0)
+        self._log.restore(tables)
         if self._is_overridden():
             widest, of_groups = state.get("recorded_for", (0, 0))
             self.widest = max(self.widest, widest)
@@ -246,23 +216,18 @@ class Meter(LaneGate):
                 claim = job.progress.claim
             # A job that was permitted for a later attempt may have left twice.
             elif job.progress.attempt or not (claim := claims.get(job.id, 0)):
-                claim = self._append(row := _row_of(job, now))
+                claim = self._log.append(row := _row_of(job, now))
                 unsettled[claim] = row
             if self._lane.expects_answers and claim in self._sent:
                 self._await_answer(job, claim)
                 self._unanswered[claim] &= claim in unsettled
         for claim, row in unsettled.items():
             if not self._unanswered.get(claim):
-                self._store(claim, row._replace(at=now, unsettled=None))
+                self._log.store(claim, row._replace(at=now, unsettled=None))
 
     def _is_overridden(self) -> bool:
         overrides = self._lane.overrides
         return bool(overrides) and not overrides.keys().isdisjoint(PacingSettings.model_fields)
-
-    def _append(self, row: SentRow) -> int:
-        self._last_claim += 1
-        self._store(self._last_claim, row)
-        return self._last_claim
 
     def _await_answer(self, job: LiveJob, claim: int) -> None:
         job.progress = job.progress._replace(claim=claim)
@@ -272,20 +237,13 @@ class Meter(LaneGate):
         """An answer can come before the broker's confirmation, so this may be the second call."""
         if (row := self._sent.get(claim)) and row.unsettled is not None:
             at -= self._lane.clock.skew_ns
-            self._store(claim, SentRow(at, row.cost, row.group, None, 1, row.named_costs))
+            self._log.store(claim, SentRow(at, row.cost, row.group, None, 1, row.named_costs))
             for windows in self._windows_of(row):
                 windows.settle(row, NEVER, at)
 
     def _count(self, row: SentRow) -> None:
         for windows in self._windows_of(row):
             windows.take_many(row, _counted_at(row), row.jobs)
-
-    def _merge(self, earlier: int, later: int, group: str | None) -> None:
-        first, second = self._sent.pop(earlier), self._sent[later]
-        cost, jobs, named = first.cost + second.cost, first.jobs + second.jobs, first.named_costs
-        named = named and {name: each + cost_in(second, name) for name, each in named.items()}
-        self._store(later, SentRow(max(first.at, second.at), cost, group, None, jobs, named))
-        self._lane.changes.put(self._lane.tables.sent, str(earlier), None)
 
     def _windows_of(self, row: SentRow) -> tuple[Windows, ...]:
         if row.group is None or not self.rates.group:
@@ -295,12 +253,6 @@ class Meter(LaneGate):
         else:
             self._groups[row.group] = Windows.of(self.rates.rule_for(row.group).limits)
         return self._windows, self._groups[row.group]
-
-    def _store(self, claim: int, row: SentRow) -> None:
-        self._sent[claim] = row
-        if row.at > self._latest_at:
-            self._latest_at = row.at
-        self._lane.changes.put(self._lane.tables.sent, str(claim), rows.write_sent(row))
 
 
 def _row_of(job: LiveJob, at: int) -> SentRow:
