@@ -67,6 +67,7 @@ class Engine:
         # Format 1 does not say when the service last listened, so its last commit stands in.
         heard_ns = service.clock_ns if service.heard_ns is None else service.heard_ns
         self.absence = Absence(heard_ns if rows.SERVICE in tables else None)
+        self.had_session = rows.SERVICE in tables and service.had_session
         self._owns = owns
         self._quarantine = Quarantine(tables)
         unopened = tables.pop(rows.UNOPENED, {})
@@ -97,6 +98,7 @@ class Engine:
 
     def listen_again(self, steady_ns: int) -> None:
         """The service can hear the broker again, after an outage or a freeze."""
+        self.had_session = True
         self.absence.back(steady_ns)
         self.context.listening_since_ns = steady_ns
 
@@ -216,7 +218,9 @@ class Engine:
             skew_ns = context.skew_ns + context.latest_ns - context.now_ns
             heard_ns = self.absence.since_ns or context.now_ns - context.skew_ns
             filters = self.intake.filters + self.intake.obsolete
-            service = rows.ServiceRow(context.latest_ns, *seqs, skew_ns, heard_ns, filters)
+            service = rows.ServiceRow(
+                context.latest_ns, *seqs, skew_ns, heard_ns, filters, self.had_session
+            )
             changes.tables[rows.SERVICE] = service._asdict()
         return Batch(changes.batch, changes.seal(), self.inbox.seal())
 

@@ -69,7 +69,7 @@ class Runner:
         self.store = store
         self.connected = False
         self.ready = asyncio.Event()
-        self.notices = BrokerNotices(session.client_id, ran_before=store.bytes > 0)
+        self.notices = BrokerNotices(session.client_id, ran_before=engine.had_session)
         self._session = session
         self._host = AsyncioHost()
         self._loop = Loop(engine, store, self._host, timings, entitled)

@@ -24,10 +24,11 @@ _LANE_CAUSES = {
     "max_unacked": "Waiting for workers' answers makes",
     "workers": "Waiting for a worker with room makes",
     "limits": "The limits make",
+    "offline": "A device that is offline makes",
 }
 _WAITS = {
     "paused": "the end of the pause",
-    "held": "the end of a worker's hold",
+    "held": "the end of a worker's hold, or of the wait before a retry",
     "max_unacked": "a worker's answer (max_unacked)",
     "group_max_unacked": "an answer for its group (group_max_unacked)",
     "offline": "its device, which is offline",

@@ -115,6 +115,9 @@ class LaneSettings(PacingSettings):
     lease_ns: Annotated[int, BeforeValidator(_lease)] = duration("lease", "10s")
     keep_failed_ns: Annotated[int, BeforeValidator(parse_duration)] = duration("keep_failed", "7d")
 
+    def rule_for(self, topic: str) -> IntakeRule | None:
+        return next((rule for rule in self.intake if topics.matches(rule.topic, topic)), None)
+
     def deadline_of(self, rule: IntakeRule) -> Any:
         return self.default_deadline_in if rule.deadline_in is None else rule.deadline_in
 

@@ -182,6 +182,8 @@ def test_an_inverter_that_is_offline_gets_its_commands_later_within_their_deadli
     rig.wait("40s")
     assert rig.commands == [("solar/shed/cmd/power", "1")]
     assert [each["topic"] for each in rig.alarms("missed")] == ["paced/roof/limit"]
+    assert [each["cause"] for each in rig.alarms("overload")] == ["offline"]
+    assert "device was offline" in rig.status()["intake"]["last"]["detail"]
     rig.say("solar/roof/status/reachable", "1")
     rig.wait("1s")
     assert rig.commands[1:] == [("solar/roof/cmd/power", "1")]

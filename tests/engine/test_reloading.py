@@ -1,5 +1,6 @@
 """A config file that is read again, and the log lines for what would otherwise pass unseen."""
 
+from streamsched.engine.engine import Engine
 from streamsched.settings.lanes import EngineSettings
 from tests.support.rig import Rig
 
@@ -56,3 +57,14 @@ def test_mistakes_are_logged_without_a_flood(caplog):
     rig.wait("1m")
     rig.send(b"{")
     assert "left_out_before=492" in caplog.text
+
+
+def test_a_start_that_never_reached_the_broker_leaves_no_session_to_expect():
+    def start(tables):
+        return Engine(EngineSettings(), tables, 0, str)
+
+    second = start(start({}).seal().changes)
+    assert not second.had_session
+    second.listen_again(0)
+    second.save_time()
+    assert start(second.seal().changes).had_session

@@ -14,7 +14,7 @@ class OfflineGroups:
     """A group's device is the one whose `online_topic` its newest job names."""
 
     def __init__(self, lane: LaneContext, jobs: JobTable) -> None:
-        self.topics: dict[str, None] = {}  # the online topics that say offline
+        self.topics = lane.offline_topics
         self._lane = lane
         self._jobs = jobs
 
@@ -51,7 +51,7 @@ class OfflineGroups:
     def restore(self, table: dict[str, bool]) -> None:
         """A topic that no rule listens to any more could never say online again."""
         heard = list(filter(None, (rule.online_filter() for rule in self._lane.settings.intake)))
-        self.topics = dict.fromkeys(table)
+        self.topics.update(dict.fromkeys(table))
         for topic in table:
             if not any(matches(each, topic) for each in heard):
                 self.note(topic, online=True)

@@ -197,6 +197,9 @@ class Backlog:
             yield
 
     def warn(self, job_id: str | None, cause: str, witness: Witness, misses: int) -> None:
+        if cause == "limits" and self.offline.topics:
+            wait = self.schedule.waiting_for()
+            cause = "offline" if wait and wait.reason == "offline" else cause
         fields = {"id": job_id, "cause": cause, "misses": misses, "witness": self.describe(witness)}
         self.warnings.give(self.now, fields)
 

@@ -128,8 +128,7 @@ def _answered_by(parts: Parts, reply: Feedback) -> LiveJob | None:
     """The first command to have gone that this answers. One that awaits its retry comes last."""
     sent = list(islice(parts.jobs.sent_by_reply_topic.each(reply.topic), _COMMANDS_TRIED))
     for job in _awaiting_reply(sent):
-        topic, rules = job.options.topic or "", parts.lane.settings.intake
-        rule = next((each for each in rules if matches(each.topic, topic)), None)
+        rule = parts.lane.settings.rule_for(job.options.topic or "")
         command = forwarded_bytes(job.payload, job.options.encoding)
         if rule is None or rule.is_reply(reply.body, command):
             return job

@@ -111,6 +111,7 @@ class LaneContext:
         self.expects_answers = settings.expects_answers
         self.counts: Counter[str] = Counter()
         self.overrides: overrides.Overrides = {}
+        self.offline_topics: dict[str, None] = {}  # the online topics that say offline
         self._sparse_log = SparseLog()
 
     def settings_under(self, configured: LaneSettings) -> LaneSettings:

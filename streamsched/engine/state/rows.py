@@ -83,6 +83,7 @@ class ServiceRow(NamedTuple):
     skew_ns: int = 0  # how far the wall clock has been stepped ahead of steady time
     heard_ns: int | None = None  # every message sent before this steady time has been taken in
     intake: Sequence[str] = ()  # the filters that the session may be subscribed to
+    had_session: bool = True  # False if no start has yet reached the broker
 
 
 class LaneRow(TypedDict):
