@@ -72,22 +72,14 @@ def play(workload: Workload, jobs: int) -> None:
     rig.wait("100ms")
 
 
-def count(name: str, jobs: int) -> int:
+def count(name: str, jobs: int, module: str = "benchmarks.instructions") -> int:
     valgrind = [
         "valgrind",
         "--tool=cachegrind",
         "--cache-sim=no",
         "--cachegrind-out-file=/dev/null",
     ]
-    command = [
-        *valgrind,
-        sys.executable,
-        "-m",
-        "benchmarks.instructions",
-        "--play",
-        name,
-        str(jobs),
-    ]
+    command = [*valgrind, sys.executable, "-m", module, "--play", name, str(jobs)]
     environment = {**os.environ, "PYTHONHASHSEED": "0"}
     report = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     return int(re.findall(r"I +refs: +([\d,]+)", report.stderr)[0].replace(",", ""))

@@ -1,4 +1,4 @@
-"""What 10,000 groups, 100 patterns and `prefer` add to the CPU time of a job.
+"""What 10,000 groups, 100 patterns and `prefer` add to the cost of a job.
 
 The real engine and loop take in a backlog and send it all. There is no broker or disk, and time
 is simulated, so nothing else dilutes the difference.
@@ -7,16 +7,18 @@ is simulated, so nothing else dilutes the difference.
 import gc
 import json
 import random
+import sys
 import time
 from typing import Any
 
 from benchmarks import report
-from benchmarks.instructions import Counter
+from benchmarks.instructions import Counter, count
 from benchmarks.report import Figures
 
 GROUPS = 10_000
 PATTERNS = 100
 FEW_JOBS, MANY_JOBS = 10_000, 100_000
+COUNTED_JOBS = 20_000
 JOBS_A_MESSAGE = 100
 PLAIN = {"rate": "5000/1s"}
 WITH_TENANTS = PLAIN | {
@@ -24,6 +26,7 @@ WITH_TENANTS = PLAIN | {
     "groups": {f"plan{n}-*": {"rate": f"{2 + n % 20}/1s"} for n in range(PATTERNS)},
     "prefer": ["priority", "turns"],
 }
+LANES: dict[str, dict[str, Any]] = {"a rate alone": PLAIN, "with tenants": WITH_TENANTS}
 
 
 def messages(jobs: int, *, grouped: bool) -> list[bytes]:
@@ -55,7 +58,7 @@ def cpu_us_a_job(lane: dict[str, Any], jobs: int) -> float:
     return (time.process_time() - started) / jobs * 1e6
 
 
-async def tenants() -> Figures:
+async def cpu() -> Figures:
     figures: Figures = {}
     cost: dict[int, float] = {}
     for jobs in (FEW_JOBS, MANY_JOBS):
@@ -67,5 +70,19 @@ async def tenants() -> Figures:
     return figures | {"with tenants: times the CPU for ten times the jobs": growth}
 
 
+async def instructions() -> Figures:
+    """This is the same on a busy machine, but does not show the time spent waiting for memory."""
+    module = "benchmarks.tenants"
+    starting = count("a rate alone", 1, module)
+    each = {name: (count(name, COUNTED_JOBS, module) - starting) / COUNTED_JOBS for name in LANES}
+    figures = {f"{name}: instructions a job": number for name, number in each.items()}
+    return figures | {"times the instructions": each["with tenants"] / each["a rate alone"]}
+
+
 if __name__ == "__main__":
-    report.main("python -m benchmarks.tenants", __doc__, {"tenants": tenants}, ())
+    if sys.argv[1:2] == ["--play"]:
+        gc.disable()
+        cpu_us_a_job(LANES[sys.argv[2]], int(sys.argv[3]))
+    else:
+        benchmarks = {"cpu": cpu, "instructions": instructions}
+        report.main("python -m benchmarks.tenants", __doc__, benchmarks, (), ("instructions",))
