@@ -12,6 +12,8 @@ from tests.support.limited_api import LimitedApi, calling_workers
 from tests.support.service import ServiceProcess
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 POOL = "[lanes.default]\npool = true\n"
 HOSTS = {"weak": 1, "strong": 4}
 HOST_CAPS = 'group_max_unacked = 1\ngroups."strong*".max_unacked = 4\n'
@@ -38,7 +40,6 @@ async def ended(client, jobs):
     return status
 
 
-@pytest.mark.slow
 async def test_no_delay_in_a_worker_causes_a_429(tmp_path):
     delays = random.Random(0)
     with LimitedApi(window_s=0.25, requests=5) as api:
@@ -125,7 +126,6 @@ async def survives(crash, url, folder):
     assert 0 <= used - api.spent("output") <= (attempts - len(everything)) * estimate
 
 
-@pytest.mark.slow
 async def test_every_limit_holds_through_a_kill(tmp_path, mosquitto):
     async with ServiceProcess(tmp_path, EVERY_LIMIT, mosquitto.url) as service:
 
@@ -136,7 +136,6 @@ async def test_every_limit_holds_through_a_kill(tmp_path, mosquitto):
         await survives(crash, mosquitto.url, tmp_path)
 
 
-@pytest.mark.slow
 async def test_every_limit_holds_through_a_failover(tmp_path, mosquitto):
     with Cluster(tmp_path, EVERY_LIMIT, mosquitto.url) as cluster:
         await cluster.start("a", "b")
