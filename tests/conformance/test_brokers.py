@@ -111,5 +111,6 @@ async def test_a_forgotten_session_is_reported(any_broker, prefix, tmp_path):
 
 async def test_the_doctor_finds_nothing_fatal(any_broker, prefix):
     code, found = await doctor(any_broker.url, "--prefix", prefix, "--timeout", "60")
+    assert [each["seen"] for each in found.values() if each["verdict"] == "fail"] == []
     assert (code, len(found)) == (0, 9), found
     assert found["retain"]["verdict"] == ("warn" if any_broker.name == "rabbitmq" else "ok")

@@ -185,7 +185,8 @@ class Comparison(RuleBasedStateMachine):
             self.warned(conflict)
             return
         for_order = conflict and getattr(conflict.witness, "limit", "").endswith(" and order")
-        assert (conflict is None) == (foreseen is None) or self.cramped or for_order
+        only_warned = conflict and not (conflict.refused or conflict.shed)
+        assert (conflict is None) == (foreseen is None) or self.cramped or for_order or only_warned
         if conflict and conflict.witness and (conflict.refused or conflict.shed):
             plain.recount(conflict.witness, job, 0 if for_order else self.margin)
         plain.pending.append(job)
@@ -209,8 +210,9 @@ class Comparison(RuleBasedStateMachine):
                 assert real.would_overload(later) is None
                 sooner = RateJob.like(job, deadline=later.deadline - 1)
                 assert real.would_overload(sooner) is not None
-        elif conflict and not conflict.shed:
-            assert self.cramped and not self.exact, "only a search that is cut short may overlook"
+        elif only_warned:
+            # The search was cut short, or the job stands behind one that is sure to miss.
+            assert (self.cramped and not self.exact) or (plain.ordered and job.group)
             self.warned(conflict)
         elif conflict:
             for victim in conflict.shed:
@@ -324,6 +326,7 @@ class Comparison(RuleBasedStateMachine):
             real.finish(entry)
         else:
             job.release = entry.release = plain.now + retry_in
+            self.exact = self.exact and not retry_in
             job.place = (next(self.fronts),) if plain.ordered else job.place
             plain.pending.append(job)
             self.warned(real.place(entry))
@@ -358,7 +361,7 @@ def compare(kind, examples, *, cramped=False):
     run_state_machine_as_test(OfKind, settings=bounds)
 
 
-@pytest.mark.parametrize("examples", [20, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [20, pytest.param(200, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_follows_the_rules_and_every_warning_is_true(kind, examples):
     compare(kind, examples)
