@@ -22,12 +22,12 @@ async def test_jobs_run_once_and_in_order_whatever_their_qos(any_broker, prefix,
         levels = "01" if any_broker.name == "rabbitmq" else "012"  # it has no QoS 2
         for qos in levels:
             job = json.dumps({"id": qos, "deadline": 5})
-            subprocess.run(
-                [*publish, "-q", qos, "-t", f"{prefix}/press/jobs", "-m", job], check=True
-            )
+            send = [*publish, "-q", qos, "-t", f"{prefix}/press/jobs", "-m", job]
+            subprocess.run(send, check=True)
             async with asyncio.timeout(60):
                 while (await client.lookup(qos)).state != "pending":
-                    pass
+                    if qos == "0":  # A broker may drop it, and a repeat is only a duplicate.
+                        subprocess.run(send, check=True)
         batch = [{"id": f"job-{n}", "deadline": 9, "payload": "é" * 500} for n in range(200)]
         await client.submit_many(batch)
         await client.advance(1)
