@@ -170,5 +170,7 @@ async def test_any_node_of_a_cluster_shows_and_changes_every_lane(browser, http,
                 assert response.status == 504
                 assert "node far has left the cluster" in await response.text()
             await expect(page.locator(".title")).to_contain_text("owned by near")
+            # The new owner shows the lane a moment before it has reached the broker.
+            await cluster.ask(lambda _: submit(lane, {"op": "lookup", "id": "job0"}))
             await press(page, row(page, "job0"), "Retry", '"job0" is queued again')
             await expect(page.locator("#tabs")).to_contain_text("Live2Failed0Missed0")
